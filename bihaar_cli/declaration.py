@@ -1,0 +1,71 @@
+"""How a setting is declared. Its flag, config key, header card and manual entry follow."""
+
+import math
+import numbers
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from bihaar_cli.errors import SettingError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Option:
+    """What is known of one setting, besides its name and default."""
+
+    kind: type
+    help: str
+    group: str
+    keyword: str | None = None
+    """The FITS keyword that records it, if it shapes the result."""
+    choices: tuple[str, ...] = ()
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    """The least and the greatest value that a number may have."""
+    metavar: str | None = None
+    shown_default: str | None = None
+    """The default in words, for a setting whose field is None until it is resolved."""
+
+    def checked(self, name: str, value: Any) -> Any:
+        """Return `value` as a plain instance of `kind`, or say what is wrong with it."""
+        if self.choices:
+            if not isinstance(value, str) or value not in self.choices:
+                raise _refusal(name, value, f"one of {', '.join(self.choices)}")
+        elif self.kind in (int, float):
+            low, high = self.bounds
+            family = numbers.Integral if self.kind is int else numbers.Real
+            is_number = isinstance(value, family) and not isinstance(value, bool)
+            if not (is_number and low <= value <= high and abs(value) != math.inf):
+                noun = "a whole number" if self.kind is int else "a number"
+                span = f"of {low:g} or more" if high == math.inf else f"from {low:g} to {high:g}"
+                raise _refusal(name, value, f"{noun} {span}")
+        elif not isinstance(value, self.kind):
+            raise _refusal(name, value, "true or false" if self.kind is bool else "text")
+        return self.kind(value)
+
+
+def option(default: Any = None, **description: Any) -> Any:
+    """Declare a dataclass field as a setting; `description` holds the fields of `Option`."""
+    return field(default=default, metadata={"option": Option(**description)})
+
+
+def options_of(declared: Any) -> dict[str, Option]:
+    """The settings of a dataclass or its instance, by field name, in the order declared."""
+    return {each.name: each.metadata["option"] for each in fields(declared) if each.metadata}
+
+
+def check_options(declared: Any) -> None:
+    """Check and normalise each setting of a frozen dataclass. None stands for the default."""
+    for each in fields(declared):
+        if each.metadata:
+            value = getattr(declared, each.name)
+            checked = each.metadata["option"].checked
+            value = each.default if value is None else checked(each.name, value)
+            object.__setattr__(declared, each.name, value)
+
+
+def flag(name: str) -> str:
+    """The command-line spelling of a setting."""
+    return "--" + name.replace("_", "-")
+
+
+def _refusal(name: str, value: Any, wanted: str) -> SettingError:
+    return SettingError(f"{flag(name)} cannot be {value!r}. Give {wanted}.")

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out. The engine knows nothing of FITS, click or rich."""

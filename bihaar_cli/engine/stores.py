@@ -1,0 +1,103 @@
+"""Arrays that are read and written a box at a time, whether in memory or in a file."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Shape = tuple[int, ...]
+Box = tuple[slice, ...]
+"""One slice for each axis, each with its start and stop given and inside the array."""
+
+
+class Source(Protocol):
+    """An array to read from. A numpy array is one. What it returns is never changed."""
+
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+    def __getitem__(self, box: Box, /) -> Array: ...
+
+
+class Store(Source, Protocol):
+    """An array to write to as well. Boxes that do not overlap may be written at once."""
+
+    def __setitem__(self, box: Box, values: Array, /) -> None: ...
+
+
+def whole(shape: Shape) -> Box:
+    return tuple(slice(0, length) for length in shape)
+
+
+def shape_of(box: Box) -> Shape:
+    return tuple(span.stop - span.start for span in box)
+
+
+def within(box: Box, outer: Box) -> Box:
+    """`box`, counted from the corner of `outer`."""
+    return tuple(
+        slice(span.start - origin.start, span.stop - origin.start)
+        for span, origin in zip(box, outer, strict=True)
+    )
+
+
+def broadcast_box(box: Box, shape: Shape) -> Box:
+    """`box` for an array of `shape`, whose axes of length 1 serve every position."""
+    return tuple(
+        slice(0, 1) if length == 1 else span for span, length in zip(box, shape, strict=True)
+    )
+
+
+@dataclass(frozen=True)
+class DiskArray:
+    """A C-ordered array at `offset` bytes into an existing file.
+
+    It holds no open file, so it can be sent to another process. It reads and writes rather than
+    maps: mapped pages count as resident memory, and a full disk would end in SIGBUS.
+    """
+
+    path: Path
+    shape: Shape
+    dtype: np.dtype[Any]
+    offset: int = 0
+
+    def __getitem__(self, box: Box, /) -> Array:
+        values = np.empty(shape_of(box), self.dtype)
+        with self.path.open("rb", buffering=0) as file:
+            for position, run in self._runs(box, values):
+                while run:
+                    done = os.preadv(file.fileno(), [run], position)
+                    if not done:
+                        raise OSError(f"{self.path} ends before its data do")
+                    position, run = position + done, run[done:]
+        return values
+
+    def __setitem__(self, box: Box, values: Array, /) -> None:
+        values = np.ascontiguousarray(np.broadcast_to(values, shape_of(box)), self.dtype)
+        with self.path.open("r+b", buffering=0) as file:
+            for position, run in self._runs(box, values):
+                while run:
+                    done = os.pwrite(file.fileno(), run, position)
+                    position, run = position + done, run[done:]
+
+    def _runs(self, box: Box, values: Array) -> Iterator[tuple[int, memoryview]]:
+        """Each stretch of `values` that is unbroken in the file, with its position there."""
+        if not values.size:
+            return
+        cut_axes = [axis for axis in range(values.ndim) if values.shape[axis] != self.shape[axis]]
+        run_axis = max(cut_axes, default=0)
+        starts = [np.arange(span.start, span.stop) for span in box[:run_axis]]
+        starts += [np.array([span.start]) for span in box[run_axis:]]
+        elements = np.ravel_multi_index(np.ix_(*starts), self.shape).ravel()
+        run_bytes = math.prod(values.shape[run_axis:]) * self.dtype.itemsize
+        content = values.reshape(-1).view(np.uint8).data
+        for number, element in enumerate(elements.tolist()):
+            run = content[number * run_bytes : (number + 1) * run_bytes]
+            yield self.offset + element * self.dtype.itemsize, run

@@ -1,0 +1,13 @@
+"""The faults that a user can mend. Each message names the cause and the remedy."""
+
+
+class DenoiseError(ValueError):
+    """The data, a map or a resource does not allow the work to be done."""
+
+
+class SettingError(DenoiseError):
+    """A setting is invalid, whatever the data."""
+
+
+class DenoiseWarning(UserWarning):
+    """The work was done, but not quite as asked."""
