@@ -21,6 +21,8 @@ class Option:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     """The least and the greatest value that a number may have."""
     metavar: str | None = None
+    aliases: tuple[str, ...] = ()
+    """Other spellings of its flag."""
     shown_default: str | None = None
     """The default in words, for a setting whose field is None until it is resolved."""
 

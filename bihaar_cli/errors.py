@@ -9,5 +9,9 @@ class SettingError(DenoiseError):
     """A setting is invalid, whatever the data."""
 
 
+class BudgetError(DenoiseError):
+    """The work does not fit in the memory that it was given."""
+
+
 class DenoiseWarning(UserWarning):
     """The work was done, but not quite as asked."""
