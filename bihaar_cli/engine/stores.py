@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -46,6 +47,31 @@ def within(box: Box, outer: Box) -> Box:
         slice(span.start - origin.start, span.stop - origin.start)
         for span, origin in zip(box, outer, strict=True)
     )
+
+
+def clipped(box: Box, shape: Shape) -> Box:
+    """The part of `box` that is inside an array of `shape`."""
+    return tuple(
+        slice(max(span.start, 0), min(span.stop, length))
+        for span, length in zip(box, shape, strict=True)
+    )
+
+
+def padded(values: Array, held: Box, box: Box) -> Array:
+    """`values`, which fill `held`, with zeros around them to fill `box`.
+
+    Axes along which nothing is added keep their length, so they may still broadcast.
+    """
+    if held == box:
+        return values
+    grown = [inner != outer for inner, outer in zip(held, box, strict=True)]
+    shape = np.where(grown, shape_of(box), values.shape)
+    inside = (
+        span if on else slice(None) for span, on in zip(within(held, box), grown, strict=True)
+    )
+    outcome = np.zeros(shape, values.dtype)
+    outcome[tuple(inside)] = values
+    return outcome
 
 
 def broadcast_box(box: Box, shape: Shape) -> Box:
@@ -101,3 +127,42 @@ class DiskArray:
         for number, element in enumerate(elements.tolist()):
             run = content[number * run_bytes : (number + 1) * run_bytes]
             yield self.offset + element * self.dtype.itemsize, run
+
+
+@dataclass(frozen=True)
+class Window:
+    """A box of a larger array, held in memory and addressed as that array is."""
+
+    shape: Shape
+    box: Box
+    values: Array
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.values.dtype
+
+    def __getitem__(self, box: Box, /) -> Array:
+        return self.values[within(box, self.box)]
+
+    def __setitem__(self, box: Box, values: Array, /) -> None:
+        self.values[within(box, self.box)] = values
+
+
+def windowed(source: Source, box: Box) -> Source:
+    """`source` with `box` read ahead, since many small reads of a file are slow."""
+    if isinstance(source, np.ndarray):
+        return source
+    box = broadcast_box(box, source.shape)
+    return Window(source.shape, box, source[box])
+
+
+@contextmanager
+def buffered(store: Store, box: Box) -> Iterator[Store]:
+    """A stand-in for `store`, in which all of `box` is to be filled and then written at once."""
+    if isinstance(store, np.ndarray):
+        yield store
+        return
+    box = broadcast_box(box, store.shape)
+    window = Window(store.shape, box, np.empty(shape_of(box), store.dtype))
+    yield window
+    store[box] = window.values

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bihaar_cli.engine.stores import DiskArray, Shape, Store
-from bihaar_cli.errors import DenoiseError
+from bihaar_cli.errors import BudgetError
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -59,6 +59,9 @@ class Workspace:
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
+        # Once glibc has freed a block this large it keeps smaller ones for reuse. Otherwise the
+        # temporaries of every tile are returned to the system and faulted in again.
+        np.empty(30 * MEBIBYTE, np.uint8)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -71,11 +74,17 @@ class Workspace:
         if self._held + task_bytes > self._max_memory:
             # Arrays never take more than half of a budget, so twice the task always does.
             needed = math.ceil(task_bytes * (2 if self._held else 1) / MEBIBYTE)
-            raise DenoiseError(
+            raise BudgetError(
                 f"the work cannot be cut into pieces that fit in "
                 f"{self._max_memory / MEBIBYTE:.3g} MiB. Give --max-memory {needed}M or more."
             )
         self._reserved = max(self._reserved, task_bytes * self._jobs)
+
+    def room_for_task(self) -> float:
+        """The memory that each task may use if all the jobs are to run at once."""
+        if self._max_memory is None:
+            return math.inf
+        return (self._max_memory - self._held) / self._jobs
 
     def array(self, shape: Shape, dtype: DTypeLike) -> Store:
         """A new array with undefined contents, which lasts until it is released."""

@@ -1,0 +1,125 @@
+"""Denoising arrays from Python, with no file involved."""
+
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bihaar_cli.engine.observation import Observation
+from bihaar_cli.engine.report import Scale
+from bihaar_cli.engine.run import run
+from bihaar_cli.engine.stores import Array, Shape
+from bihaar_cli.engine.workspace import Workspace, usable_cores
+from bihaar_cli.errors import DenoiseError, DenoiseWarning, SettingError
+from bihaar_cli.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """What `denoise` returns."""
+
+    intensity: NDArray[np.float32]
+    """The estimate, in the shape of the counts. It is NaN where nothing was observed."""
+    significance: NDArray[np.float32] | None
+    """If asked for: the highest Gaussian level among the kept coefficients over each pixel."""
+    scales: list[Scale]
+    """A dict for each scale: `level`, `spectral_level`, `tested` and `kept`."""
+    settings: dict[str, Any]
+    """The settings as resolved. As keywords of `denoise` they give the same result."""
+    counts_in: float
+    """The total over the observed pixels."""
+    counts_out: float
+    """The total of the expected counts, whichever quantity was asked for."""
+
+
+def denoise(
+    counts: ArrayLike,
+    *,
+    exposure: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    background: ArrayLike | None = None,
+    significance: bool = False,
+    jobs: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Estimate the intensity behind Poisson `counts`. No argument is changed.
+
+    Parameters
+    ----------
+    counts
+        A spectrum, an image `(y, x)` or a cube `(plane, y, x)`, of any numeric type. NaN, and
+        the masked pixels of a masked array, were not observed.
+    exposure
+        Zero or NaN means not observed. Like each map it is a number, or an array of the counts'
+        shape; a 2D map serves every plane of a cube. An exposure cube with one plane more than
+        the counts is taken as sampled at the bin edges.
+    mask
+        Non-zero means use the pixel, which is the opposite of numpy's masked arrays.
+    background
+        The expected background counts per pixel.
+    significance
+        Whether to make `Result.significance`.
+    jobs
+        The cores to use, by default all that the process may. The result does not depend on it.
+    **settings
+        The command's options with underscores: `transform`, `threshold`, `alpha`, `sigma`,
+        `correction`, `levels`, `spectral_levels`, `first_level`, `cube_mode`, `known_intensity`,
+        `positivity`, `preset`, `quantity` and `allow_fractional`.
+
+    Raises `DenoiseError`, a `ValueError`, for data or settings that cannot be used, and warns
+    with `DenoiseWarning` where the work was done but not quite as asked.
+    """
+    chosen = Settings(**settings)
+    if jobs is not None and not (isinstance(jobs, int | np.integer) and jobs >= 1):
+        raise SettingError(f"jobs cannot be {jobs!r}. Give a whole number of 1 or more.")
+    counts = _plain(counts)
+    observation = Observation(
+        counts=counts,
+        exposure=_map(exposure, counts.shape, "exposure"),
+        mask=_map(mask, counts.shape, "mask"),
+        background=_map(background, counts.shape, "background"),
+    )
+    intensity = np.empty(counts.shape, np.float32)
+    significances = np.empty(counts.shape, np.float32) if significance else None
+    with Workspace(jobs=jobs or usable_cores()) as workspace:
+        report = run(observation, chosen, workspace, result=intensity, significance=significances)
+    for message in report.warnings:
+        warnings.warn(message, DenoiseWarning, stacklevel=2)
+    return Result(
+        intensity=intensity,
+        significance=significances,
+        scales=report.scales,
+        settings=asdict(report.settings),
+        counts_in=report.counts_in,
+        counts_out=report.counts_out,
+    )
+
+
+def _plain(values: ArrayLike) -> Array:
+    """`values` as a bare array, with NaN for what a masked array hides."""
+    hidden = getattr(values, "mask", None)
+    array = np.asarray(values)
+    if isinstance(hidden, np.ndarray) and hidden.shape == array.shape and hidden.any():
+        return np.where(hidden, np.nan, array)
+    return array
+
+
+def _map(values: ArrayLike | None, shape: Shape, name: str) -> Array | None:
+    if values is None:
+        return None
+    array = _plain(values)
+    if array.ndim == 0:
+        return array.reshape((1,) * len(shape))
+    if len(shape) == 3 and array.shape == shape[1:]:
+        return array[np.newaxis]
+    if len(shape) == 3 and name == "exposure" and array.shape == (shape[0] + 1, *shape[1:]):
+        edges = np.maximum(array, 0, dtype=np.float64)
+        return np.sqrt(edges[:-1] * edges[1:])
+    if array.ndim != len(shape):
+        raise DenoiseError(
+            f"the {name} has shape {array.shape}, but the counts have {shape}. "
+            "Give a map on the same pixels as the counts."
+        )
+    return array

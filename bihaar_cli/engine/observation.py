@@ -1,0 +1,106 @@
+"""The counts and the instrument's maps, and what they say together of each pixel."""
+
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from bihaar_cli.engine.stores import Array, Box, Shape, Source, broadcast_box, windowed
+from bihaar_cli.errors import DenoiseError
+
+
+class Pixels(NamedTuple):
+    """A box of an observation. Each array is 0 where nothing was observed; maps may broadcast."""
+
+    counts: Array
+    exposure: Array | None
+    """In the map's units, or 1 without a map. None if there is no map, mask or NaN."""
+    background: Array | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observation:
+    """Counts with one to three axes. Each axis of a map has the counts' length, or length 1.
+
+    A pixel is observed unless its count is NaN, its exposure is not above 0, or its mask is 0
+    or NaN.
+    """
+
+    counts: Source
+    exposure: Source | None = None
+    mask: Source | None = None
+    background: Source | None = None
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.shape) <= 3 or 0 in self.shape:
+            raise DenoiseError(
+                f"the counts have shape {self.shape}. Give a spectrum, an image or a cube, "
+                "with one to three axes and at least one pixel."
+            )
+        for name, source in self.sources.items():
+            if source.dtype.kind not in "biuf":
+                raise DenoiseError(f"the {name} values are of type {source.dtype}. Give numbers.")
+            if len(source.shape) != len(self.shape) or any(
+                length not in (1, full)
+                for length, full in zip(source.shape, self.shape, strict=True)
+            ):
+                raise DenoiseError(
+                    f"the {name} has shape {source.shape}, but the counts have {self.shape}. "
+                    "Give a map on the same pixels as the counts."
+                )
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.counts.shape)
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """The arrays that were given, by name."""
+        given = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: source for name, source in given.items() if source is not None}
+
+    def windowed(self, box: Box) -> Self:
+        """The same observation with `box` read ahead; only boxes inside it may then be read."""
+        return replace(self, **{name: windowed(each, box) for name, each in self.sources.items()})
+
+    def raw(self, box: Box) -> dict[str, Array]:
+        """The values in `box` as they were given, by name."""
+        return {name: each[broadcast_box(box, each.shape)] for name, each in self.sources.items()}
+
+    def read(self, box: Box) -> Pixels:
+        return pixels_of(**self.raw(box))
+
+
+def pixels_of(
+    counts: Array,
+    exposure: Array | None = None,
+    mask: Array | None = None,
+    background: Array | None = None,
+) -> Pixels:
+    """Apply the rule of what is observed to the raw values of a box."""
+    conditions = []
+    if exposure is not None:
+        conditions.append(exposure > 0)
+    if mask is not None:
+        conditions.append(in_use(mask))
+    if counts.dtype.kind == "f" and np.isnan(counts.min()):
+        conditions.append(~np.isnan(counts))
+    if background is not None:
+        background = np.maximum(background, np.float32(0))
+    if not conditions:
+        return Pixels(counts, None, background)
+
+    observed = conditions[0]
+    for condition in conditions[1:]:
+        observed = observed & condition
+    if exposure is None:
+        exposure = np.ones(observed.shape, np.float32)
+    if observed.all():
+        return Pixels(counts, exposure, background)
+    if background is not None:
+        background = np.where(observed, background, 0)
+    return Pixels(np.where(observed, counts, 0), np.where(observed, exposure, 0), background)
+
+
+def in_use(mask: Array) -> Array:
+    return (mask > 0) | (mask < 0)

@@ -1,0 +1,177 @@
+"""One level of the denoising: from the denoised parents to the denoised children."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bihaar_cli.engine.axes import Axis
+from bihaar_cli.engine.estimates import Estimate
+from bihaar_cli.engine.plan import Label, Level, Plan
+from bihaar_cli.engine.pyramid import Layer
+from bihaar_cli.engine.selection import select
+from bihaar_cli.engine.steps import TINY, Band, Floor, step_for
+from bihaar_cli.engine.stores import Array, Box, padded, whole, windowed, within
+from bihaar_cli.engine.tiles import Piece, bounds
+from bihaar_cli.engine.transforms import TRANSFORMS
+
+
+@dataclass
+class Tally:
+    """The coefficients tested and kept at each scale, and the expected counts written."""
+
+    tested: Counter[Label] = field(default_factory=Counter)
+    kept: Counter[Label] = field(default_factory=Counter)
+    counts: float = 0.0
+
+    def add(self, other: "Tally") -> None:
+        self.tested.update(other.tested)
+        self.kept.update(other.kept)
+        self.counts += other.counts
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refinement:
+    """The task that does one level for a piece."""
+
+    plan: Plan
+    level: Level
+    layer: Layer
+    """The children's raw sums."""
+    parents: Estimate
+    children: Estimate
+    least_significance: float | None
+    """None for a universal threshold."""
+
+    def __call__(self, piece: Piece) -> Tally:
+        level, tally = self.level, Tally()
+        needed = level.parents(bounds(piece))
+        layer = self.layer.windowed(level.children(needed))
+        estimates, above = windowed(self.parents.values, needed), self.parents.significance
+        significances = None if above is None else windowed(above, needed)
+        with self.children.opened(bounds(piece), layer.cells) as children:
+            for tile in piece:
+                parents = level.parents(tile)
+                significance = None if significances is None else significances[parents]
+                work = _Tile(self, tally, tile, significance)
+                net = work.rebuild(
+                    layer.band(level.children(parents)),
+                    np.ascontiguousarray(estimates[parents], layer.dtype),
+                )
+                core = within(tile, level.children(parents))
+                tally.counts += children.write(tile, net[core], work.significance(core))
+        return tally
+
+
+class _Tile:
+    """The transform of one tile, its tests and its inverse."""
+
+    def __init__(self, task: Refinement, tally: Tally, tile: Box, above: Array | None) -> None:
+        self._task = task
+        self._level = task.level
+        self._settings = task.plan.settings
+        self._sloped = TRANSFORMS[self._settings.transform].sloped
+        self._tally = tally
+        self._parents = task.level.parents(tile)
+        self._counted = within(task.level.own_parents(tile), self._parents)
+        self._significance = above
+
+    def rebuild(self, raw: Band, estimate: Array) -> Array:
+        """The denoised children, given their raw sums and their parents' `estimate`."""
+        bands, stages = [raw], []
+        for index in self._level.paired:
+            axis, parents = self._level.axes[index], self._parents[index]
+            steps = [step_for(axis, band, self._sloped, parents) for band in bands]
+            stages.append((steps, self._floor(bands[0])))
+            halves = (step.split(band) for step, band in zip(steps, bands, strict=True))
+            bands = [half for pair in halves for half in pair]
+
+        rate = self._rate(estimate, bands[0])
+        values = [estimate] + [self._filtered(band, rate) for band in bands[1:]]
+
+        for steps, floor in reversed(stages):
+            # Only the first band holds counts; the others may have either sign.
+            values = [
+                step.merge(values[2 * number], values[2 * number + 1], None if number else floor)
+                for number, step in enumerate(steps)
+            ]
+        return values[0]
+
+    def significance(self, core: Box) -> Array | None:
+        """For each child in `core`, the highest among the kept coefficients that cover it."""
+        highest = self._significance
+        if highest is None:
+            return None
+        for index in self._level.paired:
+            highest = self._level.axes[index].greatest(highest)
+        return highest[core]
+
+    def _floor(self, sums: Band) -> Floor:
+        if self._settings.positivity != "conserve":
+            return None
+        return 0.0 if sums.variance is None else -sums.variance
+
+    def _rate(self, estimate: Array, sums: Band) -> Array | float:
+        """The net counts per unit of weight that the null hypothesis assumes."""
+        if self._settings.known_intensity is None:
+            # A known background stands, however far below it the estimate has fallen.
+            net = estimate if sums.variance is None else np.maximum(estimate, 0)
+            return net / (sums.weight + TINY)
+        survey = self._task.layer.survey
+        return self._settings.known_intensity * survey.peak_exposure / survey.mean_exposure
+
+    def _filtered(self, band: Band, rate: Array | float) -> Array:
+        if not self._level.is_tested:
+            return np.zeros_like(band.values)
+        intensity = rate * band.weight
+        if band.variance is not None:
+            intensity = intensity + band.variance
+        band = Band(band.values, band.weight, intensity, band.jump)
+        values, significance = self._filtered_spectrum(band, self._level.parent_axes[0], 0)
+        if self._significance is not None and significance is not None:
+            self._significance = np.maximum(self._significance, significance)
+        return values
+
+    def _filtered_spectrum(self, band: Band, axis: Axis, done: int) -> tuple[Array, Array | None]:
+        """Take the remaining spectral steps, if any, and test all that comes of them.
+
+        The band's `variance` is its whole lambda by now.
+        """
+        if done == self._level.spectral_levels:
+            return self._tested(band, axis, self._level.label)
+        parents = slice(0, axis.coarser().length)
+        planes = within(whole((axis.length,)), (axis.children(parents),))
+        band = _padded_planes(band, axis.children(parents))
+        step = step_for(axis, band, self._sloped, parents)
+        sums, details = step.split(band)
+        label = (self._level.label[0], done + 1)
+        fine, fine_significance = self._tested(details, axis.coarser(), label)
+        coarse, significance = self._filtered_spectrum(sums, axis.coarser(), done + 1)
+        if significance is not None and fine_significance is not None:
+            significance = axis.greatest(np.maximum(significance, fine_significance))[planes]
+        return step.merge(coarse, fine)[planes], significance
+
+    def _tested(self, band: Band, first_axis: Axis, label: Label) -> tuple[Array, Array | None]:
+        counted = self._counted
+        if self._level.spectral_levels:
+            counted = (slice(0, first_axis.length), *counted[1:])
+        least = self._task.least_significance
+        if least is None:
+            axes = (first_axis, *self._level.parent_axes[1:])
+            size = math.prod(axes[index].coefficients for index in self._task.plan.transformed)
+            least = math.sqrt(2 * math.log(size))
+        selection = select(band, self._settings.threshold, least, counted)
+        self._tally.tested[label] += selection.tested
+        self._tally.kept[label] += selection.kept
+        wanted = self._significance is not None
+        return selection.values, selection.significance_map() if wanted else None
+
+
+def _padded_planes(band: Band, planes: slice) -> Band:
+    held = whole(band.values.shape)
+    box = (planes, *held[1:])
+    variance, jump = (
+        None if each is None else padded(each, held, box) for each in (band.variance, band.jump)
+    )
+    return Band(padded(band.values, held, box), padded(band.weight, held, box), variance, jump)

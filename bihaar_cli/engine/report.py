@@ -1,0 +1,36 @@
+"""What a run found, beside the arrays that it wrote."""
+
+from dataclasses import dataclass
+from typing import TypedDict
+
+from bihaar_cli.settings import Settings
+
+
+class Scale(TypedDict):
+    """The tests at one scale. Level 1 is the finest.
+
+    `spectral_level` is None except for a 2d+1d cube, where a level of 0 stands for the
+    approximation along those axes. `tested` counts coefficients that cover observed pixels.
+    """
+
+    level: int
+    spectral_level: int | None
+    tested: int
+    kept: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    settings: Settings
+    """With the levels filled in, so that a run with these settings gives the same result."""
+    scales: list[Scale]
+    counts_in: float
+    """The total over the observed pixels."""
+    counts_out: float
+    """The total of the expected counts, whichever quantity was written."""
+    observed_pixels: int
+    least_count: float
+    greatest_count: float
+    coefficient_alpha: float | None
+    """The level of each test after any correction; None under a universal threshold."""
+    warnings: tuple[str, ...]

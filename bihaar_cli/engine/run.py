@@ -1,0 +1,125 @@
+"""A whole run: survey, sum up the pyramid, then test and rebuild from coarse to fine."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bihaar_cli.engine.coarsest import Start
+from bihaar_cli.engine.corrections import corrected_alpha, significance_for
+from bihaar_cli.engine.estimates import Estimate, Products
+from bihaar_cli.engine.observation import Observation
+from bihaar_cli.engine.plan import Level, Plan, plan_for
+from bihaar_cli.engine.pyramid import Layer, build_pyramid, pixel_layer
+from bihaar_cli.engine.refinement import Refinement, Tally
+from bihaar_cli.engine.report import Report, Scale
+from bihaar_cli.engine.stores import Store
+from bihaar_cli.engine.survey import survey
+from bihaar_cli.engine.sweeps import least_task_bytes, sweep
+from bihaar_cli.engine.workspace import Workspace
+from bihaar_cli.errors import DenoiseError
+from bihaar_cli.settings import Settings
+
+
+def run(
+    observation: Observation,
+    settings: Settings,
+    workspace: Workspace,
+    *,
+    result: Store,
+    significance: Store | None = None,
+) -> Report:
+    """Denoise `observation` into `result`, and map the significance if there is a store for it.
+
+    Both stores have the counts' shape. They are only written, perhaps more than once.
+    """
+    _check_quantity(observation, settings)
+    found = survey(observation, settings, workspace)
+    plan = plan_for(observation.shape, found.total / found.observed_pixels, settings)
+    foot = pixel_layer(observation, found, plan)
+    workspace.reserve(max((least_task_bytes(level, foot) for level in plan.levels), default=0))
+    layers = build_pyramid(foot, plan, workspace)
+
+    is_plain = found.weight_shape is None and found.background_shape is None
+    products = Products(
+        result, significance, settings=plan.settings, observation=None if is_plain else observation
+    )
+    tally, alpha = _corrected_descent(plan, layers, products, workspace)
+    for layer in layers[1:]:
+        workspace.release(*layer.cells.sources.values())
+    return Report(
+        settings=plan.settings,
+        scales=_scales(plan, tally),
+        counts_in=found.total,
+        counts_out=tally.counts,
+        observed_pixels=found.observed_pixels,
+        least_count=found.least_count,
+        greatest_count=found.greatest_count,
+        coefficient_alpha=alpha,
+        warnings=found.warnings + plan.warnings,
+    )
+
+
+def _check_quantity(observation: Observation, settings: Settings) -> None:
+    if settings.quantity == "rate" and observation.exposure is None:
+        raise DenoiseError("--quantity rate divides by the exposure. Give --exposure too.")
+    if settings.quantity == "net" and observation.background is None:
+        raise DenoiseError("--quantity net takes away the background. Give --background too.")
+
+
+def _corrected_descent(
+    plan: Plan, layers: Sequence[Layer], target: Estimate, workspace: Workspace
+) -> tuple[Tally, float | None]:
+    """Descend until the level of the tests satisfies the correction; that level is returned."""
+    correction, overall = plan.settings.correction, plan.settings.error_rate
+    if overall is None:
+        return _descent(plan, layers, target, None, workspace), None
+    alpha = overall
+    while True:
+        tally = _descent(plan, layers, target, significance_for(alpha), workspace)
+        allowed = corrected_alpha(correction, overall, tally.tested.total(), tally.kept.total())
+        if allowed >= alpha:
+            return tally, alpha
+        alpha = allowed
+
+
+def _descent(
+    plan: Plan,
+    layers: Sequence[Layer],
+    target: Estimate,
+    least_significance: float | None,
+    workspace: Workspace,
+) -> Tally:
+    def estimate_of(depth: int) -> Estimate:
+        if depth == 0:
+            return target
+        shape, wanted = layers[depth].shape, target.significance is not None
+        values = workspace.array(shape, layers[depth - 1].dtype)
+        return Estimate(values, workspace.array(shape, np.float32) if wanted else None)
+
+    top, estimate = layers[-1], estimate_of(len(plan.levels))
+    tally = Tally(counts=sum(sweep(Start(plan, top, estimate), Level(top.axes), top, workspace)))
+    for depth, level in reversed(list(enumerate(plan.levels))):
+        task = Refinement(
+            plan=plan,
+            level=level,
+            layer=layers[depth],
+            parents=estimate,
+            children=estimate_of(depth),
+            least_significance=least_significance,
+        )
+        for outcome in sweep(task, level, task.layer, workspace):
+            tally.add(outcome)
+        workspace.release(estimate.values, estimate.significance)
+        estimate = task.children
+        del task
+    return tally
+
+
+def _scales(plan: Plan, tally: Tally) -> list[Scale]:
+    labels = [label for level in plan.levels for label in level.labels]
+    return [
+        Scale(
+            level=each[0], spectral_level=each[1], tested=tally.tested[each], kept=tally.kept[each]
+        )
+        for each in labels
+    ]

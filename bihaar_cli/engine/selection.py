@@ -1,0 +1,89 @@
+"""Deciding which coefficients of a band are kept."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from bihaar_cli.engine.steps import Band
+from bihaar_cli.engine.stores import Array, Box, broadcast_box, shape_of
+from bihaar_cli.engine.thresholds import THRESHOLDS, lopsided
+
+LOPSIDED_JUMP = 1.1
+"""A split of 55 to 45 or worse."""
+SCREEN_MARGIN = 0.999
+"""Keeps rounding in the screen from deciding anything."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The outcome for one band."""
+
+    values: Array
+    """The band with every other coefficient set to 0."""
+    positions: Array
+    """The flat indices of the kept coefficients."""
+    significances: Array
+    tested: int
+    kept: int
+
+    def significance_map(self) -> Array:
+        values = np.zeros(self.values.shape, np.float32)
+        values.reshape(-1)[self.positions] = self.significances
+        return values
+
+
+def select(band: Band, threshold: str, level: float, counted: Box) -> Selection:
+    """Keep the coefficients whose significance is `level` or more.
+
+    The band's `variance` is its whole lambda. Coefficients in the box `counted` that cover
+    observed pixels count as tested.
+    """
+    shape, intensity = band.values.shape, band.variance
+    assert intensity is not None
+    bound = intensity * (SCREEN_MARGIN * level**2)
+    np.maximum(bound, SCREEN_MARGIN * _fewest_photons(threshold, level) ** 2, out=bound)
+    positions = np.flatnonzero(np.square(band.values) >= bound)
+    candidates = band.values.reshape(-1)[positions]
+
+    jump = 1.0 if band.jump is None else np.maximum(_at(band.jump, positions, shape), 1.0)
+    photons = np.floor(np.abs(candidates) / jump, dtype=np.float64)
+    means = np.maximum(_at(intensity, positions, shape), 0) / jump**2
+    significances = THRESHOLDS[threshold](np.maximum(photons, 1), means)
+    if band.jump is not None:
+        cap = np.where(jump > LOPSIDED_JUMP, lopsided(np.maximum(photons, 1), means), np.inf)
+        significances = np.minimum(significances, cap)
+    passed = (significances >= level) & (photons >= 1)
+
+    positions = positions[passed]
+    values = np.zeros(shape, band.values.dtype)
+    values.reshape(-1)[positions] = candidates[passed]
+    tested, kept = _covered(band.weight, counted), _inside(positions, shape, counted)
+    return Selection(values, positions, significances[passed], tested, kept)
+
+
+@lru_cache(maxsize=256)
+def _fewest_photons(threshold: str, level: float) -> int:
+    """The least difference that can be significant, which is at lambda = 0."""
+    photons = np.arange(1.0, level**2 + 3)
+    return 1 + int(np.sum(THRESHOLDS[threshold](photons, np.zeros_like(photons)) < level))
+
+
+def _at(values: Array, positions: Array, shape: tuple[int, ...]) -> Array:
+    """`values`, broadcast to `shape`, at flat `positions`."""
+    if values.shape == shape and values.flags.c_contiguous:
+        return values.reshape(-1)[positions].astype(np.float64)
+    return np.broadcast_to(values, shape)[np.unravel_index(positions, shape)].astype(np.float64)
+
+
+def _covered(weight: Array, box: Box) -> int:
+    part = weight[broadcast_box(box, weight.shape)]
+    return int(np.count_nonzero(part > 0)) * (math.prod(shape_of(box)) // part.size)
+
+
+def _inside(positions: Array, shape: tuple[int, ...], box: Box) -> int:
+    inside = np.ones(positions.size, bool)
+    for index, span in zip(np.unravel_index(positions, shape), box, strict=True):
+        inside &= (index >= span.start) & (index < span.stop)
+    return int(np.count_nonzero(inside))

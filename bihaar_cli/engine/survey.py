@@ -1,0 +1,188 @@
+"""A first pass over an observation, which refuses bad values and sizes up the rest."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bihaar_cli.engine.observation import Observation, in_use, pixels_of
+from bihaar_cli.engine.stores import Array, Box, Shape
+from bihaar_cli.engine.tiles import slabs
+from bihaar_cli.engine.workspace import Workspace
+from bihaar_cli.errors import DenoiseError
+from bihaar_cli.settings import Settings
+
+SLAB_PIXELS = 2**19
+SLAB_BYTES_PER_PIXEL = 24
+MOST_COUNTS = 2.0**53
+"""Above this not even float64 holds whole numbers."""
+SLIGHTLY_NEGATIVE = 0.01
+GROSSLY_NEGATIVE = 0.5
+"""Shares of a map's peak."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is known of the observed pixels."""
+
+    observed_pixels: int
+    total: float
+    least_count: float
+    greatest_count: float
+    least_exposure: float
+    peak_exposure: float
+    mean_exposure: float
+    peak_background: float
+    weight_shape: Shape | None
+    """The shape of what tells the pixels' exposures apart; None if nothing does."""
+    background_shape: Shape | None
+    warnings: tuple[str, ...]
+
+
+@dataclass
+class _Findings:
+    observed: int
+    total: float
+    least: float
+    greatest: float
+    has_nan: bool = False
+    fraction: float | None = None
+    unexposed_counts: float = 0.0
+    total_exposure: float = 0.0
+    least_exposure: float = 1.0
+    exposure_range: tuple[float, float] = (0.0, 1.0)
+    background_range: tuple[float, float] = (0.0, 0.0)
+
+
+def survey(observation: Observation, settings: Settings, workspace: Workspace) -> Survey:
+    """Size up `observation`, or raise DenoiseError if it cannot be photon counts with maps."""
+    boxes = slabs(observation.shape, SLAB_PIXELS)
+    pixels = min(SLAB_PIXELS, math.prod(observation.shape))
+    task_bytes = pixels * SLAB_BYTES_PER_PIXEL * len(observation.sources)
+    found = workspace.map(partial(_inspect, observation), boxes, task_bytes)
+
+    observed = sum(each.observed for each in found)
+    exposure_range = _range([each.exposure_range for each in found])
+    background_range = _range([each.background_range for each in found])
+    warnings = _check_map("exposure", *exposure_range) + _check_map("background", *background_range)
+    if not observed:
+        raise DenoiseError(
+            "no pixel was observed: each is NaN, masked or has no exposure. Check that the maps "
+            "belong to these counts, and that the mask is non-zero where pixels are to be used."
+        )
+    least, greatest = _range([(each.least, each.greatest) for each in found])
+    fraction = next((each.fraction for each in found if each.fraction is not None), None)
+    _check_counts(least, greatest, None if settings.allow_fractional else fraction)
+    if left_out := sum(each.unexposed_counts for each in found):
+        warnings.append(f"{left_out:.12g} counts lie where the exposure is 0, and were left out.")
+
+    shapes = [each.shape for each in (observation.exposure, observation.mask) if each is not None]
+    if any(each.has_nan for each in found):
+        shapes.append(observation.shape)
+    background = observation.background
+    return Survey(
+        observed_pixels=observed,
+        total=math.fsum(each.total for each in found),
+        least_count=least,
+        greatest_count=greatest,
+        least_exposure=min(each.least_exposure for each in found),
+        peak_exposure=exposure_range[1],
+        mean_exposure=math.fsum(each.total_exposure for each in found) / observed,
+        peak_background=background_range[1],
+        weight_shape=np.broadcast_shapes(*shapes) if shapes else None,
+        background_shape=(
+            None if background is None else np.broadcast_shapes(background.shape, *shapes)
+        ),
+        warnings=tuple(warnings),
+    )
+
+
+def _inspect(observation: Observation, box: Box) -> _Findings:
+    raw = {name: _native(values) for name, values in observation.raw(box).items()}
+    counts, exposure, _ = pixels_of(**raw)
+    observed = None if exposure is None or exposure.min() > 0 else exposure > 0
+    least, greatest = float(counts.min()), float(counts.max())
+    found = _Findings(counts.size, _total(counts, max(-least, greatest)), least, greatest)
+    if counts.dtype.kind == "f":
+        found.has_nan = exposure is not None and bool(np.isnan(raw["counts"].min()))
+        if (fractional := np.floor(counts) != counts).any():
+            found.fraction = float(counts[fractional][0])
+    found.total_exposure = counts.size
+    if exposure is not None:
+        found.total_exposure = float(exposure.sum(dtype=np.float64)) * (counts.size / exposure.size)
+    if "exposure" in raw and exposure is not None:
+        lowest = float(np.fmin.reduce(raw["exposure"], axis=None, initial=0))
+        found.exposure_range = lowest, float(exposure.max())
+        positive = exposure if observed is None else np.where(observed, exposure, np.inf)
+        found.least_exposure = float(positive.min())
+    if observed is not None:
+        found.observed = int(np.count_nonzero(observed)) * (counts.size // observed.size)
+        found.unexposed_counts = _unexposed_counts(raw)
+        if least == 0 and np.count_nonzero(counts != 0) == found.observed:
+            found.least = float(np.where(observed, counts, np.inf).min())
+    if "background" in raw:
+        background = raw["background"]
+        background = background if observed is None else np.where(observed, background, 0)
+        found.background_range = float(background.min()), float(background.max())
+    return found
+
+
+def _native(values: Array) -> Array:
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+
+def _total(counts: Array, greatest: float) -> float:
+    if counts.dtype.kind in "iu" and greatest * counts.size < 2**31:
+        return float(counts.sum(dtype=np.int32))
+    with np.errstate(invalid="ignore", over="ignore"):
+        return float(counts.sum(dtype=np.float64))
+
+
+def _unexposed_counts(raw: dict[str, Array]) -> float:
+    if "exposure" not in raw:
+        return 0.0
+    lost = ~(raw["exposure"] > 0) & (raw["counts"] > 0)
+    if "mask" in raw:
+        lost &= in_use(raw["mask"])
+    return float(raw["counts"][lost].sum(dtype=np.float64))
+
+
+def _range(ranges: list[tuple[float, float]]) -> tuple[float, float]:
+    """The span of all `ranges`; a NaN in any of them carries through."""
+    return float(np.min([low for low, _ in ranges])), float(np.max([high for _, high in ranges]))
+
+
+def _check_counts(least: float, greatest: float, fraction: float | None) -> None:
+    if least < 0:
+        raise DenoiseError(
+            f"the data have negative values, down to {least:g}, so they are not photon counts. "
+            "Give the raw counts, and any background with --background."
+        )
+    if greatest > MOST_COUNTS:
+        raise DenoiseError(
+            f"the data have values as large as {greatest:g}, which cannot be photon counts. "
+            "Give the raw counts, or leave such pixels out with --mask."
+        )
+    if fraction is not None:
+        raise DenoiseError(
+            f"the data have values that are not whole numbers, such as {fraction!r}. Give raw "
+            "photon counts, not a rate or flux; for reprojected counts add --allow-fractional."
+        )
+
+
+def _check_map(name: str, least: float, peak: float) -> list[str]:
+    """Refuse a map that cannot be what it is given as; return the warnings that it earns."""
+    if not math.isfinite(least + peak):
+        raise DenoiseError(
+            f"the {name} is NaN or infinite at observed pixels. Mend the map, or leave those "
+            "pixels out with --mask."
+        )
+    if least < -GROSSLY_NEGATIVE * peak:
+        raise DenoiseError(
+            f"the {name} has negative values, down to {least:g} against a peak of {peak:g}. "
+            "Check that it is the right map, or set those pixels to 0."
+        )
+    if least < -SLIGHTLY_NEGATIVE * peak:
+        return [f"the {name} has negative values, down to {least:g}, which were taken as 0."]
+    return []

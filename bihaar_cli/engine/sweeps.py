@@ -1,0 +1,55 @@
+"""Doing a task for every piece of a level, within the memory budget."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from bihaar_cli.engine.plan import Level
+from bihaar_cli.engine.stores import Box, shape_of
+from bihaar_cli.engine.tiles import Piece, bounds, pieces_of, tiles_of
+from bihaar_cli.engine.workspace import Workspace
+
+if TYPE_CHECKING:
+    from bihaar_cli.engine.pyramid import Layer
+
+Outcome = TypeVar("Outcome")
+
+# The most copies of a tile that are alive at once, for even and for weighted steps.
+EVEN_COPIES = 10
+WEIGHTED_COPIES = 30
+
+
+def sweep(
+    task: Callable[[Piece], Outcome], level: Level, layer: "Layer", workspace: Workspace
+) -> list[Outcome]:
+    """Do `task` for pieces that cover the children of `level`; the outcomes are in C order."""
+    tiles = tiles_of(level, layer.uniform_axes)
+    working = max(_working_bytes(level, layer, tile) for tile in tiles)
+    room = workspace.room_for_task() - working
+    pieces = pieces_of(tiles, lambda box: _buffer_bytes(level, layer, box) <= room)
+    buffers = max(_buffer_bytes(level, layer, bounds(piece)) for piece in pieces)
+    return workspace.map(task, pieces, working + buffers)
+
+
+def least_task_bytes(level: Level, layer: "Layer") -> int:
+    """The memory that a sweep needs when each piece is one tile."""
+    tiles = tiles_of(level, layer.uniform_axes)
+    working = max(_working_bytes(level, layer, tile) for tile in tiles)
+    return working + max(_buffer_bytes(level, layer, tile) for tile in tiles)
+
+
+def _cells(level: Level, box: Box) -> int:
+    return math.prod(shape_of(level.children(level.parents(box))))
+
+
+def _working_bytes(level: Level, layer: "Layer", tile: Box) -> int:
+    copies = EVEN_COPIES if len(layer.shapes) == 1 else WEIGHTED_COPIES
+    return _cells(level, tile) * level.redundancy * copies * np.dtype(np.float32).itemsize
+
+
+def _buffer_bytes(level: Level, layer: "Layer", box: Box) -> int:
+    """What is read ahead and written behind: the sources, and the estimates of both levels."""
+    sources = sum(source.dtype.itemsize for source in layer.cells.sources.values())
+    return _cells(level, box) * (sources + 3 * layer.dtype.itemsize)

@@ -1,0 +1,96 @@
+"""Cutting arrays into tiles that stay in cache, and tiles into pieces that are read at once.
+
+Tiles depend on the data's shape and the settings alone, so that resources cannot change a
+result. Pieces depend on the memory budget, but only decide what is read and written together.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+from bihaar_cli.engine.axes import Axis
+from bihaar_cli.engine.plan import Level
+from bihaar_cli.engine.stores import Box, Shape, shape_of
+
+TILE_CELLS = 2**18
+SPECTRAL_TILE_CELLS = 2**19
+"""Larger, since these tiles hold every plane and would otherwise be mostly margin."""
+ROW_PREFERENCE = 4
+"""How much longer a tile is along the last axis, where numpy's loops run."""
+LEAST_BODY = 96
+"""The cells below which a separate rim costs more than it saves."""
+PIECE_CELLS = 2**23
+
+Piece = tuple[Box, ...]
+"""Tiles side by side along the last axis."""
+
+
+def slabs(shape: Shape, cells: int) -> list[Box]:
+    """Boxes of up to `cells` cells that cover `shape`, each unbroken in C order."""
+    spans = []
+    for index, length in enumerate(shape):
+        step = max(cells // math.prod(shape[index + 1 :]), 1)
+        spans.append([slice(start, min(start + step, length)) for start in range(0, length, step)])
+    return list(itertools.product(*spans))
+
+
+def tiles_of(level: Level, uniform: Sequence[int]) -> list[Box]:
+    """Tiles that cover the children of `level`, in C order.
+
+    Along the `uniform` axes only the ends of the data make weights differ. Those ends get thin
+    tiles of their own, which leaves the faster even step for the rest.
+    """
+    bodies = [
+        _body(axis) if axis.index in level.paired and axis.index in uniform else (0, axis.length)
+        for axis in level.axes
+    ]
+    sides = _sides(level, [stop - start for start, stop in bodies])
+    spans = []
+    for axis, (start, stop), side in zip(level.axes, bodies, sides, strict=True):
+        cuts = sorted({0, *range(start, stop, side), stop, axis.length})
+        spans.append([slice(*ends) for ends in itertools.pairwise(cuts)])
+    return list(itertools.product(*spans))
+
+
+def pieces_of(tiles: Sequence[Box], fits: Callable[[Box], bool]) -> list[Piece]:
+    """Group neighbouring tiles for as long as `fits` accepts the box that they make."""
+    pieces: list[Piece] = []
+    for tile in tiles:
+        if pieces and pieces[-1][0][:-1] == tile[:-1]:
+            box = bounds((*pieces[-1], tile))
+            if math.prod(shape_of(box)) <= PIECE_CELLS and fits(box):
+                pieces[-1] += (tile,)
+                continue
+        pieces.append((tile,))
+    return pieces
+
+
+def bounds(piece: Piece) -> Box:
+    return tuple(
+        slice(first.start, last.stop) for first, last in zip(piece[0], piece[-1], strict=True)
+    )
+
+
+def _body(axis: Axis) -> tuple[int, int]:
+    """The cells whose rebuilding reads whole cells only."""
+    full, read = axis.whole_cells, axis.children(axis.parents(slice(0, axis.length)))
+    start = 0 if read.start >= full.start else full.start + axis.reach
+    stop = axis.length if read.stop <= full.stop else (full.stop - axis.reach) // 2 * 2
+    return (start, stop) if stop - start >= max(LEAST_BODY, 4 * axis.reach) else (0, axis.length)
+
+
+def _sides(level: Level, lengths: list[int]) -> list[int]:
+    """Halve a tile until it is small: first where that needs no margin, then its longest side."""
+    target = SPECTRAL_TILE_CELLS if level.spectral_levels else TILE_CELLS
+    sides, last = list(lengths), len(lengths) - 1
+    free = [index for index in range(last + 1) if index not in level.paired]
+    free = [index for index in free if index or not level.spectral_levels]
+    while math.prod(sides) > target:
+        if loose := [index for index in free if sides[index] > 1]:
+            sides[loose[0]] = -(-sides[loose[0]] // 2)
+        elif long := [i for i in level.paired if sides[i] >= 4 * level.axes[i].reach]:
+            index = max(long, key=lambda i: sides[i] / (ROW_PREFERENCE if i == last else 1))
+            sides[index] = -(-sides[index] // 4) * 2
+        else:
+            break
+    return sides
