@@ -1,0 +1,116 @@
+"""File names as users type them: brackets that pick an HDU, and the stem of a name."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, Self
+
+from bihaar_cli.errors import DenoiseError
+
+STANDARD_STREAM = "-"
+_SUFFIXES = re.compile(
+    r"(?<=.)(\.(fits?|fts|ftz|img|pha2?|pi|lc|evt))?(\.fz)?(\.(gz|bz2|xz))?\Z", re.IGNORECASE
+)
+_SELECTOR = re.compile(r"\s*(\w[\w .+-]*?)\s*(?:,\s*(\d{1,9})\s*)?", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Selector:
+    """An HDU, by its number from 0 or by its name and perhaps its version."""
+
+    key: int | str
+    version: int | None = None
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        match = _SELECTOR.fullmatch(text)
+        if not match or re.match(r"(bin[bijrd]?|col) ", match[1], re.IGNORECASE):
+            raise DenoiseError(
+                f"[{text}] is not an HDU, and filters, sections and binning are not supported. "
+                "Give [2], [SCI] or [SCI,2], and apply a filter first with fitscopy or dmcopy."
+            )
+        name, version = match.groups()
+        if version is None:
+            return cls(int(name) if re.fullmatch(r"\d{1,9}", name) else name.upper())
+        return cls(name.upper(), int(version))
+
+    def __str__(self) -> str:
+        return str(self.key) if self.version is None else f"{self.key},{self.version}"
+
+
+@dataclass(frozen=True)
+class Location:
+    """A file to read, and what stood in brackets after its name."""
+
+    name: str
+    """As typed, for messages."""
+    path: Path | None
+    """Absolute, so that any process finds it; None for standard input."""
+    brackets: str | None = None
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        name, brackets = _split_brackets(text)
+        return cls(name, absolute(name), brackets)
+
+    @property
+    def stem(self) -> str:
+        """The name without its folder and its FITS and compression suffixes."""
+        return _SUFFIXES.sub("", self.path.name, count=1) if self.path else "stdin"
+
+    @property
+    def is_stream(self) -> bool:
+        return is_stream(self.path)
+
+    def check_readable(self) -> None:
+        """So that a missing input is not blamed on the missing folder of its result."""
+        if self.path and not self.is_stream:
+            with open_to_read(self.path):
+                pass
+
+    def selector(self) -> Selector | None:
+        return None if self.brackets is None else Selector.parse(self.brackets)
+
+    def __str__(self) -> str:
+        return self.name if self.brackets is None else f"{self.name}[{self.brackets}]"
+
+
+def absolute(name: str) -> Path | None:
+    """None stands for standard input or output."""
+    return None if name == STANDARD_STREAM else Path(name).absolute()
+
+
+def is_stream(path: Path | None) -> bool:
+    """Whether it passes bytes along, as a pipe or /dev/null does, rather than holds them."""
+    try:
+        return path is None or path.is_fifo() or path.is_char_device()
+    except OSError:
+        return False
+
+
+def open_to_read(path: Path | None) -> BinaryIO:
+    """Open a file or standard input, or say why that cannot be done."""
+    try:
+        if path is None and os.isatty(0):
+            raise DenoiseError("nothing is piped to standard input. Pipe a file in, or name one.")
+        return open(0, "rb", closefd=False) if path is None else path.open("rb")
+    except (FileNotFoundError, NotADirectoryError) as error:
+        raise DenoiseError("no such file. Check the name and the folder.") from error
+    except IsADirectoryError as error:
+        raise DenoiseError("it is a folder. Name the files in it instead.") from error
+    except OSError as error:
+        raise DenoiseError(
+            f"it cannot be read ({error.strerror}). Check its name and permissions."
+        ) from error
+
+
+def _split_brackets(text: str) -> tuple[str, str | None]:
+    """Brackets are part of the name if a file has that name; the longest such name wins."""
+    if not text.endswith("]") or os.path.lexists(text):
+        return text, None
+    starts = [match.start() for match in re.finditer(r"(?<=.)\[", text)]
+    if not starts:
+        return text, None
+    start = max((each for each in starts if os.path.lexists(text[:each])), default=starts[-1])
+    return text[:start], text[start + 1 : -1]
