@@ -26,6 +26,10 @@ class Option:
     shown_default: str | None = None
     """The default in words, for a setting whose field is None until it is resolved."""
 
+    @property
+    def is_path(self) -> bool:
+        return self.metavar in ("PATH", "DIR", "FILE", "FILE|VALUE")
+
     def checked(self, name: str, value: Any) -> Any:
         """Return `value` as a plain instance of `kind`, or say what is wrong with it."""
         if self.choices:

@@ -1,0 +1,1 @@
+"""The command: options, messages and progress."""

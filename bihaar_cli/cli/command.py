@@ -1,0 +1,135 @@
+"""The click command, built from the declared options."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
+
+import click
+
+from bihaar_cli import __version__
+from bihaar_cli.cli import texts
+from bihaar_cli.declaration import Option, flag
+from bihaar_cli.pipeline.config import as_toml, make_request
+from bihaar_cli.pipeline.request import GROUPS, OPTIONS, Request
+from bihaar_cli.settings import Settings
+
+_DEFAULTS = {each.name: each.default for each in (*fields(Settings), *fields(Request))}
+# It checks nothing, since brackets and {stem} are not files yet, but the shell completes it.
+_PATH = click.Path(readable=False)
+
+
+class GroupedOption(click.Option):
+    def __init__(self, *spellings: str, group: str, **attributes: Any) -> None:
+        super().__init__(spellings, **attributes)
+        self.group = group
+
+    @property
+    def spellings(self) -> list[str]:
+        """The short one first."""
+        return sorted(self.opts, key=lambda spelling: spelling.startswith("--"))
+
+
+class GroupedCommand(click.Command):
+    def groups(self) -> Iterator[tuple[str, list[GroupedOption]]]:
+        options = [each for each in self.params if isinstance(each, GroupedOption)]
+        return ((group, [each for each in options if each.group == group]) for group in GROUPS)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for group, options in self.groups():
+            terms = [f"{', '.join(each.spellings)} {each.metavar or ''}" for each in options]
+            rows = [
+                (term.strip(), str(each.help)) for term, each in zip(terms, options, strict=True)
+            ]
+            with formatter.section(group):
+                formatter.write_dl(rows, col_max=26)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Examples"):
+            for purpose, arguments in texts.EXAMPLES.items():
+                formatter.write(f"  # {purpose}\n  {texts.PROGRAM} {arguments}\n")
+        with formatter.section("Exit status"):
+            formatter.write_dl([(str(code), text) for code, text in texts.EXIT_STATUSES.items()])
+
+
+def _declared(name: str, declared: Option) -> GroupedOption:
+    """Its default is None, so that a flag which was not given leaves a config's value alone."""
+    default = None if declared.kind is bool else declared.shown_default or _DEFAULTS[name]
+    attributes: dict[str, Any] = {"type": declared.kind, "metavar": declared.metavar}
+    if declared.kind is bool:
+        attributes = {"is_flag": True}
+    elif declared.choices:
+        choice = click.Choice(declared.choices, case_sensitive=False)
+        attributes = {"type": choice, "metavar": "|".join(declared.choices)}
+    elif declared.is_path:
+        attributes["type"] = _PATH
+    return GroupedOption(
+        name,
+        flag(name),
+        *declared.aliases,
+        group=declared.group,
+        default=None,
+        help=declared.help + ("" if default is None else f" Default: {default}."),
+        **attributes,
+    )
+
+
+def _printing(*spellings: str, text: Any, help: str) -> GroupedOption:
+    """An option that prints `text(context)` and stops."""
+
+    def print_and_stop(context: click.Context, _: click.Parameter, is_given: bool) -> None:
+        if is_given and not context.resilient_parsing:
+            click.echo(text(context))
+            context.exit()
+
+    attributes: dict[str, Any] = {"is_flag": True, "is_eager": True, "expose_value": False}
+    return GroupedOption(
+        *spellings, group="Running", callback=print_and_stop, help=help, **attributes
+    )
+
+
+def _run(inputs: tuple[str, ...], config: str | None, print_config: bool, **options: Any) -> int:
+    flags = {
+        name: value for name, value in options.items() if value is not None and value is not False
+    }
+    request = make_request(flags, config, inputs)
+    if print_config:
+        click.echo(as_toml(request), nl=False)
+        return texts.DONE
+    if not inputs or "" in inputs:
+        raise click.UsageError(
+            f"an INPUT is missing. Name a FITS file: {texts.PROGRAM} counts.fits."
+        )
+    from bihaar_cli.cli.running import run_inputs  # brings in numpy, which --help does without
+
+    return run_inputs(inputs, request, config)
+
+
+command = GroupedCommand(
+    texts.PROGRAM,
+    callback=_run,
+    help="\n\n".join([texts.SUMMARY, *texts.DESCRIPTION]),
+    add_help_option=False,
+    context_settings={"max_content_width": 100},
+    params=[
+        click.Argument(["inputs"], nargs=-1, type=_PATH, metavar="INPUT..."),
+        GroupedOption(
+            "--config",
+            group="Running",
+            type=_PATH,
+            metavar="FILE",
+            help="Take the settings from a TOML file, or from the header of an earlier result. "
+            "Flags override it.",
+        ),
+        GroupedOption(
+            "--print-config",
+            group="Running",
+            is_flag=True,
+            help="Print the settings in force as TOML, and stop.",
+        ),
+        *(_declared(name, declared) for name, declared in OPTIONS.items()),
+        _printing(
+            "--version", text=lambda _: f"{texts.PROGRAM} {__version__}", help="Print the version."
+        ),
+        _printing("-h", "--help", text=click.Context.get_help, help="Print this help."),
+    ],
+)

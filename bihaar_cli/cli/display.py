@@ -1,0 +1,20 @@
+"""Where messages go when nobody is watching: plain lines, fit for a log."""
+
+from bihaar_cli.cli.messages import headline, say, summary
+from bihaar_cli.pipeline.outcome import Outcome
+
+
+class PlainDisplay:
+    def say(self, kind: str, text: str) -> None:
+        say(kind, text)
+
+    def show(self, outcome: Outcome) -> None:
+        """An input that was done."""
+        facts = summary(outcome)
+        self.say("", f"{headline(outcome)} ({facts['counts']}; kept {facts['kept']})")
+
+    def progress(self, inputs_done: int, pieces_done: int, pieces: int) -> None:
+        """A log has no bars."""
+
+    def close(self) -> None:
+        """A log has nothing to clear away."""

@@ -1,0 +1,58 @@
+"""What is said of each input, as plain text."""
+
+import sys
+from collections.abc import Iterator
+
+from bihaar_cli.cli.texts import PROGRAM
+from bihaar_cli.pipeline.outcome import Outcome
+
+
+def say(kind: str, text: str) -> None:
+    # One write, so that the lines of parallel runs do not mix.
+    sys.stderr.write(f"{PROGRAM}: {kind + ': ' if kind else ''}{printable(text)}\n")
+    sys.stderr.flush()
+
+
+def printable(text: str) -> str:
+    """A file name or a header value must not start a line or steer the terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def headline(outcome: Outcome) -> str:
+    """The input, with the HDU that was used, and where its result is."""
+    if outcome.status == "skipped":
+        return f"{outcome.input}: skipped, since {outcome.output} exists"
+    hdu = "" if outcome.input.endswith("]") else f"[{outcome.hdu}]"
+    return f"{outcome.input}{hdu} -> {outcome.output}"
+
+
+def summary(outcome: Outcome) -> dict[str, str]:
+    """The facts of a finished input, by their labels."""
+    settings = outcome.settings
+    levels = "+".join(
+        str(each) for each in (settings["levels"], settings["spectral_levels"]) if each
+    )
+    method = [settings["transform"], settings["threshold"]]
+    if settings["alpha"] is not None:
+        correction = "" if settings["correction"] == "none" else f" ({settings['correction']})"
+        method.append(f"alpha {settings['alpha']:.3g}{correction}")
+    kept, tested = (sum(scale[key] for scale in outcome.scales) for key in ("kept", "tested"))
+    column = f" of column {settings['column']}" if settings["column"] else ""
+    return {
+        "data": f"{' x '.join(map(str, outcome.shape or ()))}{column}, "
+        f"{outcome.observed_pixels:,} observed",
+        "method": f"{settings['preset']}: {', '.join(method)}, levels {levels}",
+        "counts": f"{outcome.counts_in:,.1f} in, {outcome.counts_out:,.1f} out",
+        "kept": f"{kept:,} of {tested:,} coefficients",
+    }
+
+
+def details(outcome: Outcome) -> Iterator[str]:
+    """What --verbose adds."""
+    stated = (f"{name}={value}" for name, value in outcome.settings.items() if value is not None)
+    yield f"settings: {' '.join(stated)}"
+    for scale in outcome.scales:
+        spectral = scale["spectral_level"]
+        place = f"level {scale['level']}" + ("" if spectral is None else f", spectral {spectral}")
+        yield f"{place}: kept {scale['kept']:,} of {scale['tested']:,}"
+    yield f"took {outcome.seconds:.2f} s"

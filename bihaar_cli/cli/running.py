@@ -1,0 +1,82 @@
+"""Running the inputs, and telling the user how each went."""
+
+import json
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import asdict
+
+from bihaar_cli.cli import texts
+from bihaar_cli.cli.display import PlainDisplay
+from bihaar_cli.cli.messages import details, headline
+from bihaar_cli.pipeline.batch import run_batch
+from bihaar_cli.pipeline.outcome import Outcome
+from bihaar_cli.pipeline.plan import plan
+from bihaar_cli.pipeline.request import Request
+
+
+def run_inputs(inputs: Sequence[str], request: Request, config: str | None) -> int:
+    """Return the exit status."""
+    jobs = plan(inputs, request, config)
+    try:
+        with closing(_display(request, len(jobs))) as display:
+            reporter = _Reporter(request, display)
+            display.progress(0, 0, 0)
+            run_batch(jobs, request, reporter)
+    except BrokenPipeError:
+        return texts.CLOSED_PIPE
+    tally = reporter.tally
+    if len(jobs) > 1 and (tally["failed"] or not request.quiet):
+        skipped = f", {tally['skipped']} skipped" if tally["skipped"] else ""
+        display.say(
+            "", f"{len(jobs)} inputs: {tally['ok']} done{skipped}, {tally['failed']} failed"
+        )
+    return texts.FAILED if tally["failed"] else texts.DONE
+
+
+def _display(request: Request, inputs: int) -> PlainDisplay:
+    if request.quiet or not sys.stderr.isatty():
+        return PlainDisplay()
+    from bihaar_cli.cli.terminal import TerminalDisplay  # rich is slow to import
+
+    return TerminalDisplay(inputs)
+
+
+class _Reporter:
+    def __init__(self, request: Request, display: PlainDisplay) -> None:
+        self._request = request
+        self._display = display
+        self.tally: Counter[str] = Counter()
+
+    def finished(self, outcome: Outcome) -> None:
+        self.tally[outcome.status] += 1
+        for warning in outcome.warnings:
+            self.warn(f"{outcome.input}: {warning}")
+        if outcome.status == "failed":
+            self._display.say("error", f"{outcome.input}: {outcome.error}")
+        elif not self._request.quiet:
+            self._describe(outcome)
+        if self._request.json:
+            if sys.stdout.isatty():
+                self._display.close()
+            # One write, so that the lines of parallel runs do not mix.
+            sys.stdout.write(json.dumps(asdict(outcome)) + "\n")
+            sys.stdout.flush()
+        self.progressed(0, 0)
+
+    def progressed(self, done: int, total: int) -> None:
+        self._display.progress(self.tally.total(), done, total)
+
+    def warn(self, text: str) -> None:
+        if not self._request.quiet:
+            self._display.say("warning", text)
+
+    def _describe(self, outcome: Outcome) -> None:
+        if outcome.status == "skipped":
+            self._display.say("", headline(outcome))
+            return
+        self._display.show(outcome)
+        if self._request.verbose:
+            for line in details(outcome):
+                self._display.say("", f"  {line}")

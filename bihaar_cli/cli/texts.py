@@ -1,0 +1,30 @@
+"""What the help and the man page both say."""
+
+PROGRAM = "poisson-denoise"
+SUMMARY = "Remove Poisson noise from photon-count FITS images, cubes and spectra."
+DESCRIPTION = (
+    "Each Haar or Bi-Haar wavelet coefficient is tested against Poisson noise, and only the "
+    "significant ones are kept. The result is the input file with the estimate in the place of "
+    "the counts, and a record of how it was made.",
+    "INPUT is a FITS file, file.fits[2], file.fits[SCI], file.fits[SCI,2], or - for standard "
+    "input. Maps take the same brackets. In any path, {stem} stands for the name of each input "
+    "without its FITS suffixes.",
+)
+EXAMPLES = {
+    "Write counts.denoised.fits": "counts.fits",
+    "An exposure-corrected image, and a look at it": (
+        "counts.fits --exposure expmap.fits --quantity rate --plot look.png"
+    ),
+    "The spectrum of a source in a cube": "cube.fits --aperture 32,32,8 --flux-csv flux.csv",
+    "A batch that can be resumed": "obs/*.fits --output-dir out --skip-existing --json",
+    "Repeat an earlier run": "counts.fits --config counts.denoised.fits -o again.fits",
+}
+
+DONE, FAILED, WRONG_USAGE, INTERRUPTED, CLOSED_PIPE = 0, 1, 2, 130, 141
+EXIT_STATUSES = {
+    DONE: "all done",
+    FAILED: "an input failed, and the others were still done",
+    WRONG_USAGE: "wrong usage",
+    INTERRUPTED: "interrupted",
+    CLOSED_PIPE: "the reader of standard output has gone",
+}

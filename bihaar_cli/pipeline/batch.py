@@ -1,0 +1,155 @@
+"""Many inputs: who does each, and the publishing of what they make."""
+
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol
+
+from bihaar_cli.engine.workspace import MEBIBYTE, usable_cores
+from bihaar_cli.errors import DenoiseError
+from bihaar_cli.files.staging import Staging
+from bihaar_cli.pipeline.memory import default_budget
+from bihaar_cli.pipeline.outcome import Outcome
+from bihaar_cli.pipeline.plan import RESULT, Job
+from bihaar_cli.pipeline.request import Request
+from bihaar_cli.pipeline.task import Attempt, Resources, Task, attempt
+
+# A process needs memory of its own besides its share, so a small budget is not split.
+_LEAST_SHARE = 256 * MEBIBYTE
+
+
+class Listener(Protocol):
+    def finished(self, outcome: Outcome) -> None:
+        """Called once for each input, in the order of the inputs."""
+
+    def progressed(self, done: int, total: int) -> None:
+        """The pieces of one pass over the input that this process is working on."""
+
+    def warn(self, text: str) -> None: ...
+
+
+def run_batch(jobs: Sequence[Job], request: Request, listener: Listener) -> None:
+    """However this ends, no private folder is left and no worker is still writing."""
+    everything = Resources(
+        cores=min(request.jobs or usable_cores(), usable_cores()),
+        budget=request.budget or default_budget(),
+        progress=listener.progressed,
+    )
+    with ExitStack() as stack:
+        ledger = stack.enter_context(closing(_Ledger(jobs, listener)))
+        numbers = ledger.open_numbers()
+        # Only this process can read its standard input.
+        stays_here = len(numbers) < 2 or any(each.is_stream for job in jobs for each in job.reads)
+        workers = min(everything.cores, len(numbers), everything.budget // _LEAST_SHARE)
+        if request.scheduler and numbers:
+            from bihaar_cli.pipeline.cluster import connected  # needs an extra
+
+            cluster = stack.enter_context(connected(request.scheduler, listener.warn))
+            everything = replace(everything, mapper=cluster.map)
+            if not stays_here:
+                numbers = ledger.settle(cluster.attempts(ledger.tasks(numbers), request.budget))
+        elif workers > 1 and not stays_here:
+            from bihaar_cli.pipeline.processes import in_processes  # one input does without
+
+            share = Resources(
+                cores=everything.cores // workers, budget=everything.budget // workers
+            )
+            numbers = ledger.settle(in_processes(ledger.tasks(numbers), workers, share))
+        for task in ledger.tasks(numbers):
+            ledger.publish(attempt(task, everything))
+
+
+class _Ledger:
+    """Keeps each input's private folders, publishes its products, and reports it in its turn."""
+
+    def __init__(self, jobs: Sequence[Job], listener: Listener) -> None:
+        self._jobs = jobs
+        self._listener = listener
+        self._stagings: dict[int, Staging] = {}
+        self._unreported: dict[int, Outcome] = {}
+        self._reported = 0
+
+    def open_numbers(self) -> list[int]:
+        """Deal with the inputs whose files exist already, and return the others."""
+        numbers = []
+        for number, job in enumerate(self._jobs):
+            if outcome := _verdict_on_existing_files(job):
+                self._report(number, outcome)
+            else:
+                numbers.append(number)
+        return numbers
+
+    def tasks(self, numbers: Iterable[int]) -> Iterator[Task]:
+        for number in numbers:
+            job = self._jobs[number]
+            # A cluster does not share the system's temporary folder.
+            spare = Path.cwd() if job.request.scheduler else None
+            staging = self._stagings[number] = Staging(job.destinations, spare)
+            try:
+                job.input.check_readable()
+                staging.create()
+            except DenoiseError as error:
+                self.publish(Attempt(number, job.failure(str(error))))
+            else:
+                yield Task(number, job, staging.folders)
+
+    def settle(self, attempts: Generator[Attempt, None, None]) -> list[int]:
+        """Publish what others made, and return the inputs that need more than a share of memory."""
+        starved = []
+        with closing(attempts):
+            for each in attempts:
+                if each.lacked_memory:
+                    self._discard(each.number)
+                    starved.append(each.number)
+                else:
+                    self.publish(each)
+        return sorted(starved)
+
+    def publish(self, done: Attempt) -> None:
+        job, outcome = self._jobs[done.number], done.outcome
+        try:
+            # The result comes last, so that its name vouches for the side products.
+            for role, path in reversed(done.staged.items()):
+                self._stagings[done.number].publish(role, path, replace=job.may_replace(role))
+        except DenoiseError as error:
+            outcome = replace(job.failure(str(error)), warnings=outcome.warnings)
+        self._discard(done.number)
+        self._report(done.number, outcome)
+
+    def close(self) -> None:
+        for number in list(self._stagings):
+            self._discard(number)
+        # After an interruption these were done, though an earlier input was not.
+        for number in sorted(self._unreported):
+            self._listener.finished(self._unreported[number])
+
+    def _discard(self, number: int) -> None:
+        self._stagings[number].remove()
+        del self._stagings[number]
+
+    def _report(self, number: int, outcome: Outcome) -> None:
+        self._unreported[number] = outcome
+        while self._reported in self._unreported:
+            self._listener.finished(self._unreported.pop(self._reported))
+            self._reported += 1
+
+
+def _verdict_on_existing_files(job: Job) -> Outcome | None:
+    present = [role for role, destination in job.destinations.items() if destination.exists]
+    if job.request.skip_existing and RESULT in present:
+        absent = (each for each in job.destinations.values() if not (each.exists or each.is_stream))
+        return Outcome(
+            input=str(job.input),
+            output=job.destinations[RESULT].name,
+            status="skipped",
+            settings=job.stated_settings,
+            warnings=tuple(
+                f"its result exists without {each.name}. Remove the result to get both."
+                for each in absent
+            ),
+        )
+    for role in present:
+        if not job.may_replace(role):
+            return job.failure(str(job.destinations[role].already_there()))
+    return None

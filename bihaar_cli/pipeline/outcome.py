@@ -1,0 +1,28 @@
+"""What became of one input."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """The fields are the keys of the JSON line, in their order."""
+
+    input: str
+    output: str | None = None
+    status: Literal["ok", "skipped", "failed"]
+    error: str | None = None
+    warnings: tuple[str, ...] = ()
+    hdu: str | None = None
+    shape: tuple[int, ...] | None = None
+    """In FITS order."""
+    settings: dict[str, Any]
+    coefficient_alpha: float | None = None
+    observed_pixels: int | None = None
+    counts_in: float | None = None
+    counts_out: float | None = None
+    seconds: float = 0.0
+    scales: Sequence[Mapping[str, Any]] = ()
+    products: dict[str, str] = field(default_factory=dict)
+    """The name of each side product, by the name of its option."""

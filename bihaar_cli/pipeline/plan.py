@@ -1,0 +1,168 @@
+"""What each input reads and writes, with every clash between them found before any work."""
+
+import os
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from bihaar_cli.declaration import flag
+from bihaar_cli.errors import SettingError
+from bihaar_cli.files.names import STANDARD_STREAM, Location
+from bihaar_cli.files.staging import Destination
+from bihaar_cli.pipeline.extras import check_extras
+from bihaar_cli.pipeline.outcome import Outcome
+from bihaar_cli.pipeline.request import MAPS, Request
+
+RESULT = "output"
+SIDE_PRODUCTS = ("significance", "flux_csv", "plot")
+PICTURE_SUFFIXES = (".png", ".pdf")
+_RESULT_SUFFIX = ".denoised.fits"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """One input, with {stem} filled in and every path absolute, so that any process can do it."""
+
+    request: Request
+    input: Location
+    maps: dict[str, Location]
+    region: Location | None
+    destinations: dict[str, Destination]
+    """By the name of the option, the result first."""
+
+    @property
+    def reads(self) -> list[Location]:
+        return [self.input, *self.maps.values(), *([self.region] if self.region else [])]
+
+    @property
+    def stated_settings(self) -> dict[str, Any]:
+        """What was asked for, before the data resolve any of it."""
+        return {
+            **asdict(self.request.settings),
+            "column": self.request.column,
+            **dict.fromkeys(MAPS),
+            "background": self.request.constant_background,
+            **{role: str(location) for role, location in self.maps.items()},
+            "aperture": self.request.circle,
+            "region": str(self.region) if self.region else None,
+        }
+
+    def may_replace(self, role: str) -> bool:
+        """A run that was killed may have left side products without their result."""
+        return self.request.overwrite or (self.request.skip_existing and role != RESULT)
+
+    def failure(self, error: str) -> Outcome:
+        return Outcome(
+            input=str(self.input), status="failed", error=error, settings=self.stated_settings
+        )
+
+
+def plan(inputs: Sequence[str], request: Request, config: str | None) -> list[Job]:
+    if (request.aperture or request.region) and not (request.flux_csv or request.plot):
+        raise SettingError(
+            "--aperture and --region only say where the flux is summed. Add --flux-csv PATH, "
+            "or use --mask to denoise a part of the image."
+        )
+    if request.plot and not request.plot.lower().endswith(PICTURE_SUFFIXES):
+        raise SettingError(f"--plot cannot be {request.plot}. Give a name ending in .png or .pdf.")
+    check_extras(request)
+    jobs = [_job(Location.parse(text), request) for text in inputs]
+    _check_not_input_and_output(jobs, request)
+    _check_streams(jobs, request)
+    _check_clashes(jobs, Location.parse(config) if config else None)
+    return jobs
+
+
+def _job(source: Location, request: Request) -> Job:
+    def filled(text: str) -> str:
+        return text.replace("{stem}", source.stem)
+
+    names = {RESULT: filled(request.output) if request.output else _default_name(source)}
+    if request.output_dir:
+        names[RESULT] = str(Path(filled(request.output_dir), source.stem + _RESULT_SUFFIX))
+    names |= {role: filled(text) for role in SIDE_PRODUCTS if (text := getattr(request, role))}
+    for role, name in names.items():
+        if name.endswith(os.sep) or (getattr(request, role) and os.path.isdir(name)):
+            remedy = "Give it as --output-dir" if role == RESULT else "Add a file name"
+            raise SettingError(f"{flag(role)} {name} is a folder. {remedy}.")
+    return Job(
+        request=request,
+        input=source,
+        maps={role: Location.parse(filled(text)) for role, text in request.map_files.items()},
+        region=Location.parse(filled(request.region)) if request.region else None,
+        destinations={
+            role: Destination.named(name, makes_folder=role == RESULT and bool(request.output_dir))
+            for role, name in names.items()
+        },
+    )
+
+
+def _default_name(source: Location) -> str:
+    if source.path is None:
+        return STANDARD_STREAM
+    return str(Path(source.name).parent / (source.stem + _RESULT_SUFFIX))
+
+
+def _check_not_input_and_output(jobs: Sequence[Job], request: Request) -> None:
+    """Most FITS tools take `tool in.fits out.fits`, so users try it."""
+    is_batch = request.output or request.output_dir or request.skip_existing or request.json
+    if len(jobs) != 2 or is_batch:
+        return
+    first, second = (job.input for job in jobs)
+    if (first.path is None or os.path.exists(first.path)) and not os.path.exists(second.name):
+        raise SettingError(
+            f"{second}: no such file, and every argument is an input. "
+            f"If it is meant for the result, give it as -o {second}"
+        )
+
+
+def _check_streams(jobs: Sequence[Job], request: Request) -> None:
+    streams = [each.name for job in jobs for each in job.reads if each.is_stream]
+    if twice := next((name for name in streams if streams.count(name) > 1), None):
+        raise SettingError(f"{twice} is a pipe, which can be read only once. Save it to a file.")
+    users = [flag(role) for job in jobs for role, each in job.destinations.items() if not each.path]
+    if len(users) + request.json > 1:
+        first, second, *_ = [*users, "--json"]
+        raise SettingError(
+            f"{first} and {second if second != first else 'that of the next input'} would both "
+            "go to standard output. Name a file for one of them."
+        )
+    if {flag(RESULT), flag("significance")} & set(users) and os.isatty(1):
+        raise SettingError("FITS data would go to the terminal. Redirect it, or give -o PATH.")
+
+
+def _check_clashes(jobs: Sequence[Job], config: Location | None) -> None:
+    sources = dict.fromkeys(each for job in jobs for each in job.reads)
+    read = {key: each for each in sources if each.path for key in _identities(each.path)}
+    config_keys = set(_identities(config.path)) if config and config.path else set()
+    writers: dict[Hashable, str] = {}
+    for job in jobs:
+        for role, destination in job.destinations.items():
+            if destination.path is None or destination.is_stream:
+                continue
+            keys = set(_identities(destination.path))
+            # An earlier result may be replayed onto itself.
+            is_replay = role == RESULT and destination.path.suffix != ".toml"
+            if keys & read.keys() or (keys & config_keys and not is_replay):
+                raise SettingError(
+                    f"{destination.name} is both an input and an output, and an input is never "
+                    "changed. Write elsewhere, or leave it out of the inputs."
+                )
+            writer = f"{flag(role)} of {job.input}"
+            if earlier := next((writers[key] for key in keys if key in writers), None):
+                raise SettingError(
+                    f"{earlier} and {writer} would both write {destination.name}. Give each its "
+                    "own name: {stem} in a path stands for the input's, as in -o 'out/{stem}.fits'."
+                )
+            writers |= dict.fromkeys(keys, writer)
+
+
+def _identities(path: Path) -> Iterator[Hashable]:
+    """Two names for one file share one of these, through symbolic or hard links."""
+    yield os.path.realpath(path)
+    try:
+        status = path.stat()
+    except OSError:
+        return
+    yield status.st_dev, status.st_ino

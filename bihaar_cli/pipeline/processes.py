@@ -1,0 +1,90 @@
+"""Tasks done side by side in processes of this machine.
+
+The standard pools fail every task when one worker is killed, and outlive a killed parent.
+"""
+
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from bihaar_cli.pipeline.task import Attempt, Resources, Task, attempt
+
+_STOPPING_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
+
+
+def in_processes(
+    tasks: Iterator[Task], count: int, resources: Resources
+) -> Generator[Attempt, None, None]:
+    """Yield each attempt as it ends. Closing the generator stops every worker at once."""
+    workers: list[_Worker] = []
+    busy: dict[Any, tuple[_Worker, Task]] = {}
+    try:
+        while True:
+            while len(busy) < count and (task := next(tasks, None)):
+                idle = (each for each in workers if each.is_alive and each.pipe not in busy)
+                worker = next(idle, None) or _Worker(resources, workers)
+                worker.pipe.send(task)
+                busy[worker.pipe] = worker, task
+            if not busy:
+                return
+            for pipe in wait(list(busy)):
+                worker, task = busy.pop(pipe)
+                yield worker.answer(task)
+    finally:
+        for worker in workers:
+            worker.stop()
+
+
+class _Worker:
+    def __init__(self, resources: Resources, workers: list["_Worker"]) -> None:
+        """Start a process, and add it to `workers` before any signal can lose sight of it."""
+        # A fork has numpy loaded already. Only on Linux is it safe with the system's libraries.
+        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        self.pipe, other_end = context.Pipe()
+        self._process = context.Process(target=_serve, args=(other_end, self.pipe, resources))
+        blocked = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING_SIGNALS)
+        try:
+            self._process.start()
+            workers.append(self)
+        finally:
+            other_end.close()
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process.is_alive()
+
+    def answer(self, task: Task) -> Attempt:
+        try:
+            return self.pipe.recv()
+        except (EOFError, OSError):
+            self.stop()
+        outcome = task.job.failure("its process was killed, perhaps for lack of memory.")
+        return Attempt(task.number, outcome, lacked_memory=True)
+
+    def stop(self) -> None:
+        """The parent removes what the worker leaves, so nothing gentler is needed."""
+        self._process.kill()
+        self._process.join()
+        self.pipe.close()
+
+
+def _serve(pipe: Connection, parents_end: Connection, resources: Resources) -> None:
+    """Signals stay blocked here: the parent takes them, and stops its workers."""
+    parents_end.close()
+    parent = os.getppid()
+
+    def stop_if_orphaned(_done: int, _total: int) -> None:
+        if os.getppid() != parent:
+            sys.exit(1)
+
+    try:
+        while True:
+            pipe.send(attempt(pipe.recv(), replace(resources, progress=stop_if_orphaned)))
+    except (EOFError, OSError):
+        return

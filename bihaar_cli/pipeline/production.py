@@ -1,0 +1,149 @@
+"""One input to its products: read, check, denoise, write."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from functools import cache
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+from bihaar_cli.engine.report import Report
+from bihaar_cli.engine.run import run
+from bihaar_cli.engine.workspace import Workspace
+from bihaar_cli.files import Warn
+from bihaar_cli.files.axis import axis_of
+from bihaar_cli.files.counts import Counts
+from bihaar_cli.files.flux_csv import write_flux_csv
+from bihaar_cli.files.images import squeezed
+from bihaar_cli.files.provenance import Record, RecordedFile, file_digest
+from bihaar_cli.files.results import start_estimate, start_significance
+from bihaar_cli.files.suitability import refuse_less_than_a_photon
+from bihaar_cli.files.writing import warn_of_stale_sums
+from bihaar_cli.pipeline.outcome import Outcome
+from bihaar_cli.pipeline.photometry import Photometry
+from bihaar_cli.pipeline.plan import RESULT, Job
+from bihaar_cli.pipeline.reading import Reading, read, recorded_name
+from bihaar_cli.settings import Settings
+
+_UNKNOWN_DIGEST = "0" * 64
+
+
+def produce(
+    job: Job, paths: dict[str, Path], workspace: Workspace, warn: Warn, *, has_spare_core: bool
+) -> Outcome:
+    """Write each product to its place in `paths`. The result's folder also takes scratch files."""
+    reading = read(job, paths[RESULT].parent, warn)
+    counts, settings = reading.counts, job.request.settings
+    if counts.series:
+        settings = replace(settings, cube_mode="planes")
+    axis = axis_of(counts, warn) if paths.keys() & {"flux_csv", "plot"} else None
+
+    likely = _record(job, reading, _likely_resolved(settings, counts), lambda _: _UNKNOWN_DIGEST)
+    estimate = start_estimate(paths[RESULT], counts, reading.unit, likely)
+    significance = None
+    if "significance" in paths:
+        significance = start_significance(paths["significance"], counts, likely)
+    with _hashing(counts.file.stored, in_background=has_spare_core) as digest:
+        report = run(
+            reading.observation,
+            settings,
+            workspace,
+            result=estimate.store,
+            significance=significance.store if significance else None,
+        )
+        record = _record(job, reading, report.settings, digest)
+    refuse_less_than_a_photon(report.counts_in)
+    warn_of_stale_sums(counts.file.hdus, warn)
+    for warning in report.warnings:
+        warn(warning)
+
+    photometry = Photometry(reading, estimate.store, settings.quantity)
+    if "flux_csv" in paths:
+        write_flux_csv(paths["flux_csv"], photometry.flux_curve(), axis)
+    if "plot" in paths:
+        from bihaar_cli.pipeline.quick_look import draw_quick_look  # needs an extra
+
+        file_format = job.destinations["plot"].name.rpartition(".")[2].lower()
+        title = f"{record.input.name}[{record.input.hdu}]"
+        draw_quick_look(paths["plot"], file_format, title, photometry, axis)
+    if significance:
+        significance.finish(record)
+    estimate.finish(record)
+    return _outcome(job, counts, record, report)
+
+
+@contextmanager
+def _hashing(path: Path, *, in_background: bool) -> Iterator[Callable[[Path], str]]:
+    """A function that gives any file's hash. That of `path` may be found in the meantime."""
+    if not in_background:
+        yield cache(file_digest)
+        return
+    abandoned = Event()
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(file_digest, path, abandoned)
+        try:
+            yield cache(lambda wanted: future.result() if wanted == path else file_digest(wanted))
+        finally:
+            abandoned.set()
+
+
+def _likely_resolved(settings: Settings, counts: Counts) -> Settings:
+    """Settings whose cards take as much room as the resolved ones will."""
+    has_spectral_levels = counts.is_cube and settings.cube_mode == "2d+1d"
+    return replace(
+        settings,
+        levels=settings.levels or settings.first_level,
+        spectral_levels=(settings.spectral_levels or 1) if has_spectral_levels else None,
+    )
+
+
+def _record(
+    job: Job, reading: Reading, settings: Settings, digest: Callable[[Path], str]
+) -> Record:
+    counts = reading.counts
+    shaping = asdict(settings)
+    if not counts.is_cube:
+        del shaping["cube_mode"]
+    return Record(
+        settings=shaping,
+        input=RecordedFile(
+            Path(job.input.name).name,
+            str(counts.file.selector_of(counts.hdu)),
+            digest(counts.file.stored),
+        ),
+        column=counts.series.column.name if counts.series else None,
+        maps={
+            role: RecordedFile(
+                recorded_name(job.maps[role], job.input),
+                str(image.file.selector_of(image.hdu)),
+                digest(image.file.stored),
+            )
+            for role, image in reading.maps.items()
+        },
+        constant_background=job.request.constant_background,
+    )
+
+
+def _outcome(job: Job, counts: Counts, record: Record, report: Report) -> Outcome:
+    names = {role: each.name for role, each in job.destinations.items()}
+    resolved: dict[str, Any] = {
+        "alpha": report.settings.error_rate,
+        "cube_mode": record.settings.get("cube_mode"),
+        "column": record.column,
+    }
+    return Outcome(
+        input=str(job.input),
+        output=names.pop(RESULT),
+        status="ok",
+        hdu=record.input.hdu,
+        shape=squeezed(counts.values.shape)[::-1],
+        settings=job.stated_settings | asdict(report.settings) | resolved,
+        coefficient_alpha=report.coefficient_alpha,
+        observed_pixels=report.observed_pixels,
+        counts_in=report.counts_in,
+        counts_out=report.counts_out,
+        scales=report.scales,
+        products=names,
+    )

@@ -1,0 +1,114 @@
+"""The files of one job, opened and matched, as the engine wants them."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bihaar_cli.declaration import flag
+from bihaar_cli.engine.observation import Observation
+from bihaar_cli.engine.stores import Source
+from bihaar_cli.errors import DenoiseError
+from bihaar_cli.files import Warn
+from bihaar_cli.files.apertures import Aperture, circle_aperture
+from bihaar_cli.files.choice import choose_map
+from bihaar_cli.files.counts import Counts, find_counts, image_counts, table_counts
+from bihaar_cli.files.hdus import open_fits
+from bihaar_cli.files.maps import MapImage
+from bihaar_cli.files.names import Location
+from bihaar_cli.files.results import rate_unit
+from bihaar_cli.files.sources import product
+from bihaar_cli.pipeline.plan import Job
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    counts: Counts
+    maps: dict[str, MapImage]
+    observation: Observation
+    has_exposure: bool
+    aperture: Aperture | None
+    unit: str
+    """That of the result."""
+
+
+def read(job: Job, scratch: Path, warn: Warn) -> Reading:
+    """Headers are read and judged here. Pixels are read later, a box at a time."""
+    counts = _read_counts(job, scratch, warn)
+    maps: dict[str, MapImage] = {}
+    values: dict[str, Source] = {}
+    for role, location in job.maps.items():
+        with _concerning(role, location, warn) as warn_of_map:
+            file = open_fits(location.path, scratch, warn_of_map)
+            maps[role] = MapImage(file, choose_map(file, location.selector(), role), role)
+            values[role] = maps[role].matched(counts, scratch, warn_of_map)
+    if (background := job.request.constant_background) is not None:
+        values["background"] = np.full((1,) * len(counts.values.shape), background)
+    is_rate = job.request.settings.quantity == "rate"
+    series = counts.series
+    own_exposure, own_unit = series.exposure() if series else (None, "")
+    exposure = product(own_exposure, values.get("exposure"))
+    unit = counts.unit or "count"
+    if is_rate and exposure is not None:
+        map_unit = maps["exposure"].unit if "exposure" in maps else ""
+        unit = rate_unit(unit, f"{own_unit} {map_unit}".strip(), warn)
+    return Reading(
+        counts=counts,
+        maps=maps,
+        observation=Observation(
+            counts=counts.values,
+            exposure=exposure,
+            mask=product(series.mask() if series else None, values.get("mask")),
+            background=values.get("background"),
+        ),
+        has_exposure=exposure is not None,
+        aperture=_aperture(job, counts, warn),
+        unit=unit,
+    )
+
+
+def recorded_name(location: Location, source: Location) -> str:
+    """A map's path from the folder of the input, which stays true when both are moved."""
+    if location.path is None:
+        return location.name
+    start = source.path.parent if source.path else Path.cwd()
+    return os.path.relpath(location.path.parent.resolve() / location.path.name, start.resolve())
+
+
+def _read_counts(job: Job, scratch: Path, warn: Warn) -> Counts:
+    selector, column = job.input.selector() or job.request.selector, job.request.column
+    file = open_fits(job.input.path, scratch, warn)
+    hdu = find_counts(file, selector, column)
+    if hdu.is_table:
+        return table_counts(file, hdu, column)
+    if column:
+        raise DenoiseError(
+            f"HDU {hdu.index} is an image, so it has no column {column}. "
+            "Leave out --column, or choose a table with --hdu."
+        )
+    return image_counts(file, hdu, scratch, warn)
+
+
+def _aperture(job: Job, counts: Counts, warn: Warn) -> Aperture | None:
+    circle = job.request.circle
+    if (circle or job.region) and counts.is_one_dimensional:
+        raise DenoiseError("1D data have no aperture. Leave out --aperture and --region.")
+    if job.region is None:
+        return circle_aperture(circle, counts.values.shape, warn) if circle else None
+    from bihaar_cli.files.regions import region_aperture  # needs an extra
+
+    with _concerning("region", job.region, warn) as warn_of_region:
+        return region_aperture(job.region.path, counts, warn_of_region)
+
+
+@contextmanager
+def _concerning(role: str, location: Location, warn: Warn) -> Iterator[Warn]:
+    """Put the name of a second file before what is said of it."""
+    subject = f"{flag(role)} {location}"
+    try:
+        yield lambda text: warn(f"{subject}: {text}")
+    except DenoiseError as error:
+        raise DenoiseError(f"{subject}: {error}") from error

@@ -1,0 +1,79 @@
+"""The options that made an earlier result, from its header."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bihaar_cli.errors import DenoiseError
+from bihaar_cli.files.choice import COUNT_COLUMNS, choose_counts, listing
+from bihaar_cli.files.hdus import FitsFile, Hdu, open_fits
+from bihaar_cli.files.names import Location
+from bihaar_cli.files.provenance import RecordedFile, file_digest, is_result, read_record
+
+
+def replayed_options(
+    result: Location, roles: Sequence[str], inputs: Sequence[str]
+) -> dict[str, Any]:
+    """Only the maps in `roles` are looked for; the others are given anew."""
+    if result.is_stream or result.path is None:
+        raise DenoiseError("a result cannot be replayed from a pipe. Name its file instead.")
+    with tempfile.TemporaryDirectory(prefix="poisson-denoise-") as scratch:
+        file = open_fits(result.path, Path(scratch), warn=lambda _: None)
+        hdu = _recording_hdu(file, result)
+        record = read_record(hdu.header)
+    options = dict(record.settings)
+    # What would be chosen anyway stays open, so that the settings also suit other inputs.
+    if record.column not in (None, COUNT_COLUMNS[0]):
+        options["column"] = record.column
+    if not _is_obvious(file, hdu, options.get("column")):
+        options["hdu"] = record.input.hdu
+    if record.constant_background is not None:
+        options["background"] = repr(record.constant_background)
+    paths = [*(Location.parse(each).path for each in inputs), result.path]
+    folders = list(dict.fromkeys([*(path.parent for path in paths if path), Path.cwd()]))
+    wanted = {role: recorded for role, recorded in record.maps.items() if role in roles}
+    return options | {role: _find_map(role, each, folders) for role, each in wanted.items()}
+
+
+def _recording_hdu(file: FitsFile, result: Location) -> Hdu:
+    selector = result.selector()
+    hdus = file.hdus if selector is None else file.matching(selector)
+    found = [hdu for hdu in hdus if is_result(hdu.header)]
+    if not found:
+        raise DenoiseError(
+            "its header has no PDFORMAT, so it is not a result of poisson-denoise. "
+            "Give an earlier result or a TOML file."
+        )
+    if len(found) > 1:
+        raise DenoiseError(
+            f"it holds several results: {listing(file, found)}. Choose one in brackets."
+        )
+    return found[0]
+
+
+def _is_obvious(file: FitsFile, hdu: Hdu, column: str | None) -> bool:
+    """Whether this HDU was the first choice. An estimate has the layout of its input."""
+    try:
+        return hdu.header.text("PDPROD") == "estimate" and choose_counts(file, None, column) is hdu
+    except DenoiseError:
+        return False
+
+
+def _find_map(role: str, recorded: RecordedFile, folders: Sequence[Path]) -> str:
+    """The first file with the recorded name and the recorded content."""
+    names = (recorded.name, Path(recorded.name).name)
+    places = dict.fromkeys(folder / name for name in names for folder in folders)
+    present = [path for path in places if path.is_file()]
+    for path in present:
+        if file_digest(path) == recorded.digest:
+            return f"{path}[{recorded.hdu}]"
+    if present:
+        raise DenoiseError(
+            f"the {role} map {present[0]} has changed: its SHA-256 hash is not the recorded one. "
+            f"Restore it, or name it with --{role} to use it as it is now."
+        )
+    raise DenoiseError(
+        f"its {role} map {recorded.name} is not beside the input or the result, nor in the "
+        f"working folder. Name it with --{role}."
+    )

@@ -1,0 +1,89 @@
+"""The unit of work that a local process and a cluster's worker do alike."""
+
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from bihaar_cli.engine.workspace import Mapper, Workspace
+from bihaar_cli.errors import BudgetError, DenoiseError
+from bihaar_cli.files.staging import gzipped, new_name, unwritable
+from bihaar_cli.pipeline.outcome import Outcome
+from bihaar_cli.pipeline.plan import RESULT, Job
+from bihaar_cli.pipeline.production import produce
+
+
+@dataclass(frozen=True)
+class Task:
+    """A job and the private folders for its products. It is safe to do twice."""
+
+    number: int
+    job: Job
+    folders: dict[str, Path]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resources:
+    cores: int
+    budget: int
+    mapper: Mapper | None = None
+    progress: Callable[[int, int], None] | None = None
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A finished task, whose products are still under private names."""
+
+    number: int
+    outcome: Outcome
+    staged: dict[str, Path] = field(default_factory=dict)
+    lacked_memory: bool = False
+
+
+def attempt(task: Task, resources: Resources) -> Attempt:
+    """Whatever goes wrong with one input is its outcome, so that it stops no other."""
+    start = time.perf_counter()
+    warnings: list[str] = []
+    staged: dict[str, Path] = {}
+    lacked_memory = False
+    try:
+        outcome, staged = _stage(task, resources, warnings.append)
+    except Exception as error:
+        outcome = task.job.failure(_explained(error, task.job))
+        lacked_memory = isinstance(error, BudgetError | MemoryError)
+    seconds = round(time.perf_counter() - start, 4)
+    outcome = replace(outcome, warnings=tuple(dict.fromkeys(warnings)), seconds=seconds)
+    return Attempt(task.number, outcome, staged, lacked_memory)
+
+
+def _stage(
+    task: Task, resources: Resources, warn: Callable[[str], None]
+) -> tuple[Outcome, dict[str, Path]]:
+    paths = {role: new_name(folder) for role, folder in task.folders.items()}
+    with Workspace(
+        jobs=resources.cores,
+        max_memory=resources.budget,
+        scratch_parent=task.folders[RESULT],
+        mapper=resources.mapper,
+        progress=resources.progress,
+    ) as workspace:
+        outcome = produce(task.job, paths, workspace, warn, has_spare_core=resources.cores > 1)
+    for role, destination in task.job.destinations.items():
+        if destination.name.lower().endswith(".gz"):
+            paths[role] = gzipped(paths[role])
+    return outcome, paths
+
+
+def _explained(error: Exception, job: Job) -> str:
+    if isinstance(error, DenoiseError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "the machine ran out of memory. Give a smaller --max-memory, or fewer --jobs."
+    if isinstance(error, OSError) and error.errno:
+        return str(unwritable(job.destinations[RESULT].name, error))
+    where = "".join(traceback.format_tb(error.__traceback__)) if job.request.verbose else ""
+    return (
+        f"internal error ({type(error).__name__}: {error}). "
+        f"Please report it, with this file and the output of --verbose. {where}"
+    ).strip()
