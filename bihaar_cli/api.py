@@ -112,12 +112,13 @@ def _map(values: ArrayLike | None, shape: Shape, name: str) -> Array | None:
     array = _plain(values)
     if array.ndim == 0:
         return array.reshape((1,) * len(shape))
-    if len(shape) == 3 and array.shape == shape[1:]:
-        return array[np.newaxis]
+    if len(shape) == 3 and array.shape in (shape[1:], (1, *shape[1:])):
+        return array.reshape(1, *shape[1:])
     if len(shape) == 3 and name == "exposure" and array.shape == (shape[0] + 1, *shape[1:]):
         edges = np.maximum(array, 0, dtype=np.float64)
         return np.sqrt(edges[:-1] * edges[1:])
-    if array.ndim != len(shape):
+    is_spectrum = len(shape) == 3 and array.shape == (shape[0], 1, 1)
+    if array.shape != shape and not is_spectrum:
         raise DenoiseError(
             f"the {name} has shape {array.shape}, but the counts have {shape}. "
             "Give a map on the same pixels as the counts."

@@ -5,7 +5,7 @@ may reach beyond the data; such cells hold no pixel, and so have no weight.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -31,7 +31,7 @@ class Axis(ABC):
         return self.size < self.pixels
 
     def coarser(self) -> Self:
-        return replace(self, depth=self.depth + 1)
+        return type(self)(self.index, self.pixels, self.depth + 1)
 
     def cut(self, values: Array, start: int | None, stop: int | None, step: int = 1) -> Array:
         """A view of `values`, sliced along this axis."""
@@ -41,6 +41,9 @@ class Axis(ABC):
         """The pixels in each cell of `span`."""
         first = self._first_pixels(np.arange(span.start, span.stop))
         return np.maximum(np.minimum(first + self.size, self.pixels) - np.maximum(first, 0), 0)
+
+    def are_whole(self, span: slice) -> bool:
+        return self.whole_cells.start <= span.start and span.stop <= self.whole_cells.stop
 
     def along(self, vector: Array, ndim: int) -> Array:
         """`vector`, shaped to broadcast along this axis."""

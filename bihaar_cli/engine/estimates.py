@@ -52,7 +52,7 @@ class Products(Estimate):
         exposure = background = None
         if self.observation is not None:
             _, exposure, background = self.observation.read(box)
-        if self.settings.positivity != "none":
+        if self.settings.positivity != "none" and net.min() < 0:
             # Under `conserve` this removes only rounding errors.
             net = np.maximum(net, 0 if background is None else -background)
         values = counts = net if background is None else net + background

@@ -1,6 +1,7 @@
 """The counts and the instrument's maps, and what they say together of each pixel."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -53,7 +54,7 @@ class Observation:
     def shape(self) -> Shape:
         return tuple(self.counts.shape)
 
-    @property
+    @cached_property
     def sources(self) -> dict[str, Source]:
         """The arrays that were given, by name."""
         given = {each.name: getattr(self, each.name) for each in fields(self)}

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from bihaar_cli.engine.axes import Axis, DecimatedAxis
 from bihaar_cli.engine.stores import Box, Shape
 from bihaar_cli.engine.transforms import TRANSFORMS
 from bihaar_cli.settings import Settings
 
-# The coarsest blocks are kept untested, so by default they are large enough to be quiet.
-COARSEST_PHOTONS = 256
-COARSEST_PIXELS = 1024
+# The coarsest blocks are kept untested. Small ones leave noise; large ones lose faint structure.
+QUIET_PHOTONS = 100
+FEWEST_LEVELS = (1, 6, 5, 4)
+"""By default, for data with 0 to 3 axes."""
 DEFAULT_SPECTRAL_LEVELS = 5
 UNDECIMATED_PIXELS = 2**14
 """The largest default block of an undecimated transform, whose every level costs the same."""
@@ -32,7 +34,7 @@ class Level:
     spectral_levels: int = 0
     """The steps along axis 0 that each detail band takes before it is tested."""
 
-    @property
+    @cached_property
     def parent_axes(self) -> tuple[Axis, ...]:
         return tuple(axis.coarser() if axis.index in self.paired else axis for axis in self.axes)
 
@@ -41,11 +43,11 @@ class Level:
         return [self.label] + [(self.label[0], k + 1) for k in range(self.spectral_levels)]
 
     @property
-    def redundancy(self) -> int:
-        """About how many coefficients it makes of each cell."""
+    def bulk(self) -> float:
+        """The memory that it takes for each cell, as measured, over a decimated level's."""
         if isinstance(self.axes[0], DecimatedAxis):
             return 1
-        return 2 ** len(self.paired) + self.spectral_levels
+        return 1 + 2 ** len(self.paired) / 3 + 0.25 * self.spectral_levels
 
     # Each of these is the `Axis` method of its name, along every paired axis of a box.
 
@@ -95,10 +97,10 @@ def plan_for(shape: Shape, density: float, settings: Settings) -> Plan:
     if is_spectral:
         asked = settings.spectral_levels or min(DEFAULT_SPECTRAL_LEVELS, _most_levels(shape[0]))
         spectral_levels = _reduced("--spectral-levels", asked, shape[0], warnings)
-        density *= min(2**spectral_levels, shape[0])
     elif settings.spectral_levels is not None:
         warnings.append("--spectral-levels applies only to a 2d+1d cube, and was not used.")
-    asked = settings.levels or max(_default_levels(lengths, density, settings), 1)
+    transform, depth = TRANSFORMS[settings.transform], min(2 ** (spectral_levels or 0), shape[0])
+    asked = settings.levels or _default_levels(lengths, depth, density, transform.is_decimated)
     count = _reduced("--levels", asked, max(lengths), warnings)
     first_level = _reduced("--first-level", settings.first_level, max(lengths), warnings)
     settings = replace(
@@ -107,8 +109,7 @@ def plan_for(shape: Shape, density: float, settings: Settings) -> Plan:
         spectral_levels=spectral_levels,
         first_level=first_level,
     )
-    axis = TRANSFORMS[settings.transform].axis
-    axes = tuple(axis(index, length) for index, length in enumerate(shape))
+    axes = tuple(transform.axis(index, length) for index, length in enumerate(shape))
     return Plan(settings, axes, spatial, _levels(axes, spatial, settings), tuple(warnings))
 
 
@@ -141,13 +142,13 @@ def _reduced(option: str, asked: int, length: int, warnings: list[str]) -> int:
     return min(asked, most)
 
 
-def _default_levels(lengths: list[int], density: float, settings: Settings) -> int:
-    wanted = max(COARSEST_PIXELS, COARSEST_PHOTONS / density if density else math.inf)
-    if not TRANSFORMS[settings.transform].is_decimated:
-        wanted = min(wanted, UNDECIMATED_PIXELS)
+def _default_levels(lengths: list[int], depth: int, density: float, is_decimated: bool) -> int:
+    """The fewest levels whose coarsest blocks, which are `depth` planes deep, are quiet."""
+    dimensions = sum(length > 1 for length in (*lengths, depth))
     # Two blocks at least are left along the longest axis, for a slope.
-    most = _most_levels(max(lengths)) - 1
-    for count in range(1, most):
-        if math.prod(min(2**count, length) for length in lengths) >= wanted:
+    most = max(_most_levels(max(lengths)) - 1, 1)
+    for count in range(FEWEST_LEVELS[dimensions], most):
+        pixels = depth * math.prod(min(2**count, length) for length in lengths)
+        if pixels * density >= QUIET_PHOTONS or (not is_decimated and pixels >= UNDECIMATED_PIXELS):
             return count
     return most

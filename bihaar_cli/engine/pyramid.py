@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from bihaar_cli.engine.plan import Level, Plan
 from bihaar_cli.engine.steps import Band
 from bihaar_cli.engine.stores import Array, Box, Shape, Store, buffered, clipped, padded, shape_of
 from bihaar_cli.engine.survey import Survey
-from bihaar_cli.engine.sweeps import sweep
+from bihaar_cli.engine.sweeps import least_task_bytes, sweep
 from bihaar_cli.engine.tiles import Piece, bounds
 from bihaar_cli.engine.workspace import Workspace
 
@@ -40,7 +40,7 @@ class Layer:
     def shape(self) -> Shape:
         return self.cells.shape
 
-    @property
+    @cached_property
     def shapes(self) -> dict[str, Shape]:
         """The shapes that its arrays have at the pixels, which tell where each is uniform."""
         shapes = {
@@ -96,7 +96,7 @@ class Layer:
         return weights
 
     def _extents(self, axis: Axis, span: slice) -> Array | int:
-        if axis.whole_cells.start <= span.start and span.stop <= axis.whole_cells.stop:
+        if axis.are_whole(span):
             return axis.size
         return axis.along(axis.extents(span).astype(self.dtype), len(self.axes))
 
@@ -119,6 +119,15 @@ def pixel_layer(observation: Observation, survey: Survey, plan: Plan) -> Layer:
     """The foot of the pyramid."""
     dtype = _working_type(survey, plan.levels[0] if plan.levels else Level(plan.axes))
     return Layer(plan.axes, observation, survey, dtype)
+
+
+def pyramid_task_bytes(foot: Layer, plan: Plan) -> int:
+    """The least memory in which a task can work at every level."""
+    levels = plan.levels or (Level(plan.axes),)
+    return max(
+        least_task_bytes(level, replace(foot, dtype=_working_type(foot.survey, level)))
+        for level in levels
+    )
 
 
 def _coarsen(level: Level, layer: Layer, stores: dict[str, Store], piece: Piece) -> None:

@@ -128,29 +128,31 @@ class _Tile:
         if band.variance is not None:
             intensity = intensity + band.variance
         band = Band(band.values, band.weight, intensity, band.jump)
-        values, significance = self._filtered_spectrum(band, self._level.parent_axes[0], 0)
+        values, significance = self._filtered_spectrum(band)
         if self._significance is not None and significance is not None:
             self._significance = np.maximum(self._significance, significance)
         return values
 
-    def _filtered_spectrum(self, band: Band, axis: Axis, done: int) -> tuple[Array, Array | None]:
-        """Take the remaining spectral steps, if any, and test all that comes of them.
+    def _filtered_spectrum(self, band: Band) -> tuple[Array, Array | None]:
+        """Take the level's spectral steps, if it has any, and test all that comes of them.
 
         The band's `variance` is its whole lambda by now.
         """
-        if done == self._level.spectral_levels:
-            return self._tested(band, axis, self._level.label)
-        parents = slice(0, axis.coarser().length)
-        planes = within(whole((axis.length,)), (axis.children(parents),))
-        band = _padded_planes(band, axis.children(parents))
-        step = step_for(axis, band, self._sloped, parents)
-        sums, details = step.split(band)
-        label = (self._level.label[0], done + 1)
-        fine, fine_significance = self._tested(details, axis.coarser(), label)
-        coarse, significance = self._filtered_spectrum(sums, axis.coarser(), done + 1)
-        if significance is not None and fine_significance is not None:
-            significance = axis.greatest(np.maximum(significance, fine_significance))[planes]
-        return step.merge(coarse, fine)[planes], significance
+        axis, stages = self._level.parent_axes[0], []
+        for label in self._level.labels[1:]:
+            parents = slice(0, axis.coarser().length)
+            band = _padded_planes(band, axis.children(parents))
+            step = step_for(axis, band, self._sloped, parents)
+            band, details = step.split(band)
+            planes = within(whole((axis.length,)), (axis.children(parents),))
+            stages.append((axis, step, planes, *self._tested(details, axis.coarser(), label)))
+            axis = axis.coarser()
+        values, highest = self._tested(band, axis, self._level.label)
+        for axis, step, planes, kept, significance in reversed(stages):
+            values = step.merge(values, kept)[planes]
+            if highest is not None and significance is not None:
+                highest = axis.greatest(np.maximum(highest, significance))[planes]
+        return values, highest
 
     def _tested(self, band: Band, first_axis: Axis, label: Label) -> tuple[Array, Array | None]:
         counted = self._counted

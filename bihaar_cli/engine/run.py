@@ -9,12 +9,12 @@ from bihaar_cli.engine.corrections import corrected_alpha, significance_for
 from bihaar_cli.engine.estimates import Estimate, Products
 from bihaar_cli.engine.observation import Observation
 from bihaar_cli.engine.plan import Level, Plan, plan_for
-from bihaar_cli.engine.pyramid import Layer, build_pyramid, pixel_layer
+from bihaar_cli.engine.pyramid import Layer, build_pyramid, pixel_layer, pyramid_task_bytes
 from bihaar_cli.engine.refinement import Refinement, Tally
 from bihaar_cli.engine.report import Report, Scale
 from bihaar_cli.engine.stores import Store
 from bihaar_cli.engine.survey import survey
-from bihaar_cli.engine.sweeps import least_task_bytes, sweep
+from bihaar_cli.engine.sweeps import sweep
 from bihaar_cli.engine.workspace import Workspace
 from bihaar_cli.errors import DenoiseError
 from bihaar_cli.settings import Settings
@@ -36,7 +36,7 @@ def run(
     found = survey(observation, settings, workspace)
     plan = plan_for(observation.shape, found.total / found.observed_pixels, settings)
     foot = pixel_layer(observation, found, plan)
-    workspace.reserve(max((least_task_bytes(level, foot) for level in plan.levels), default=0))
+    workspace.reserve(pyramid_task_bytes(foot, plan))
     layers = build_pyramid(foot, plan, workspace)
 
     is_plain = found.weight_shape is None and found.background_shape is None

@@ -6,12 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from bihaar_cli.engine.steps import Band
+from bihaar_cli.engine.steps import Band, raise_to
 from bihaar_cli.engine.stores import Array, Box, broadcast_box, shape_of
 from bihaar_cli.engine.thresholds import THRESHOLDS, lopsided
 
 LOPSIDED_JUMP = 1.1
 """A split of 55 to 45 or worse."""
+ROUNDING = 1e-4
+"""Uneven shares are not exact in binary, which must not cost a whole photon."""
 SCREEN_MARGIN = 0.999
 """Keeps rounding in the screen from deciding anything."""
 
@@ -43,24 +45,31 @@ def select(band: Band, threshold: str, level: float, counted: Box) -> Selection:
     shape, intensity = band.values.shape, band.variance
     assert intensity is not None
     bound = intensity * (SCREEN_MARGIN * level**2)
-    np.maximum(bound, SCREEN_MARGIN * _fewest_photons(threshold, level) ** 2, out=bound)
+    raise_to(bound, SCREEN_MARGIN * _fewest_photons(threshold, level) ** 2)
     positions = np.flatnonzero(np.square(band.values) >= bound)
     candidates = band.values.reshape(-1)[positions]
 
-    jump = 1.0 if band.jump is None else np.maximum(_at(band.jump, positions, shape), 1.0)
-    photons = np.floor(np.abs(candidates) / jump, dtype=np.float64)
-    means = np.maximum(_at(intensity, positions, shape), 0) / jump**2
-    significances = THRESHOLDS[threshold](np.maximum(photons, 1), means)
-    if band.jump is not None:
+    sizes = np.abs(candidates, dtype=np.float64)
+    means = np.maximum(_at(intensity, positions, shape), 0)
+    if band.jump is None:
+        significances = _significances(threshold, np.floor(sizes), means)
+    else:
+        # An uneven split is tested in units of the most that one photon can do.
+        jump = np.maximum(_at(band.jump, positions, shape), 1)
+        photons, means = np.floor(sizes / jump + ROUNDING), means / jump**2
         cap = np.where(jump > LOPSIDED_JUMP, lopsided(np.maximum(photons, 1), means), np.inf)
-        significances = np.minimum(significances, cap)
-    passed = (significances >= level) & (photons >= 1)
+        significances = np.minimum(_significances(threshold, photons, means), cap)
+    passed = significances >= level
 
     positions = positions[passed]
     values = np.zeros(shape, band.values.dtype)
     values.reshape(-1)[positions] = candidates[passed]
     tested, kept = _covered(band.weight, counted), _inside(positions, shape, counted)
     return Selection(values, positions, significances[passed], tested, kept)
+
+
+def _significances(threshold: str, photons: Array, means: Array) -> Array:
+    return np.where(photons >= 1, THRESHOLDS[threshold](np.maximum(photons, 1), means), -1.0)
 
 
 @lru_cache(maxsize=256)

@@ -78,7 +78,7 @@ class EvenStep:
         else:
             first_floor, second_floor = _floors(self._axis, floor)
             details *= 0.5
-            np.maximum(details, first_floor, out=details)
+            raise_to(details, first_floor)
             most = sums - second_floor if isinstance(floor, np.ndarray) else sums
             np.minimum(details, most, out=first)
         np.subtract(sums, first, out=second)
@@ -221,7 +221,7 @@ class Slope:
     def _stretch(self, parents: slice, weight: Array) -> Array | float:
         """Corrects the slope for a last cell that is short, and so has its centre closer."""
         coarser = self._axis.coarser()
-        if parents.stop <= coarser.whole_cells.stop:
+        if coarser.are_whole(parents):
             return 1.0
         own = coarser.extents(parents).astype(weight.dtype)
         before, after = np.append(0, own[:-1]), np.append(own[1:], 0)
@@ -235,6 +235,15 @@ def step_for(axis: Axis, band: Band, sloped: bool, parents: slice) -> EvenStep |
     if band.weight.shape[axis.index] == 1:
         return EvenStep(axis, band.weight, sloped)
     return WeightedStep(axis, band.weight, sloped, parents)
+
+
+def raise_to(values: Array, floor: Array | float) -> None:
+    """Raise `values` to `floor` where they are below it, in place."""
+    if isinstance(floor, np.ndarray):
+        np.maximum(values, floor, out=values)
+    else:
+        # Against a number, clip has a vectorised loop and maximum has none.
+        values.clip(floor, np.inf, out=values)
 
 
 def _combined(operation: np.ufunc, axis: Axis, values: Array | None) -> Array | None:

@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
-import numpy as np
-
 from bihaar_cli.engine.plan import Level
 from bihaar_cli.engine.stores import Box, shape_of
 from bihaar_cli.engine.tiles import Piece, bounds, pieces_of, tiles_of
@@ -17,8 +15,8 @@ if TYPE_CHECKING:
 Outcome = TypeVar("Outcome")
 
 # The most copies of a tile that are alive at once, for even and for weighted steps.
-EVEN_COPIES = 10
-WEIGHTED_COPIES = 30
+EVEN_COPIES = 12
+WEIGHTED_COPIES = 24
 
 
 def sweep(
@@ -45,11 +43,16 @@ def _cells(level: Level, box: Box) -> int:
 
 
 def _working_bytes(level: Level, layer: "Layer", tile: Box) -> int:
-    copies = EVEN_COPIES if len(layer.shapes) == 1 else WEIGHTED_COPIES
-    return _cells(level, tile) * level.redundancy * copies * np.dtype(np.float32).itemsize
+    read = level.children(level.parents(tile))
+    is_even = len(layer.shapes) == 1 and all(
+        level.axes[index].are_whole(read[index]) for index in level.paired
+    )
+    copies = level.bulk * (EVEN_COPIES if is_even else WEIGHTED_COPIES)
+    return math.ceil(_cells(level, tile) * copies * layer.dtype.itemsize)
 
 
 def _buffer_bytes(level: Level, layer: "Layer", box: Box) -> int:
     """What is read ahead and written behind: the sources, and the estimates of both levels."""
-    sources = sum(source.dtype.itemsize for source in layer.cells.sources.values())
-    return _cells(level, box) * (sources + 3 * layer.dtype.itemsize)
+    size = layer.dtype.itemsize
+    sources = sum(max(each.dtype.itemsize, size) for each in layer.cells.sources.values())
+    return _cells(level, box) * (sources + 3 * size)

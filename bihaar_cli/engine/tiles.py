@@ -12,9 +12,8 @@ from bihaar_cli.engine.axes import Axis
 from bihaar_cli.engine.plan import Level
 from bihaar_cli.engine.stores import Box, Shape, shape_of
 
-TILE_CELLS = 2**18
-SPECTRAL_TILE_CELLS = 2**19
-"""Larger, since these tiles hold every plane and would otherwise be mostly margin."""
+TILE_CELLS = 2**19
+"""Smaller tiles leave threads waiting on Python; larger ones fall out of the cache."""
 ROW_PREFERENCE = 4
 """How much longer a tile is along the last axis, where numpy's loops run."""
 LEAST_BODY = 96
@@ -81,7 +80,7 @@ def _body(axis: Axis) -> tuple[int, int]:
 
 def _sides(level: Level, lengths: list[int]) -> list[int]:
     """Halve a tile until it is small: first where that needs no margin, then its longest side."""
-    target = SPECTRAL_TILE_CELLS if level.spectral_levels else TILE_CELLS
+    target = TILE_CELLS / level.bulk
     sides, last = list(lengths), len(lengths) - 1
     free = [index for index in range(last + 1) if index not in level.paired]
     free = [index for index in free if index or not level.spectral_levels]

@@ -110,9 +110,9 @@ class Workspace:
     ) -> list[Outcome]:
         """Do `task`, which needs up to `task_bytes`, for each item; the outcomes are in order.
 
-        A task must be picklable, and safe to do twice.
+        A task must be picklable, and safe to do twice. One task runs whatever the budget, so
+        call `reserve` first.
         """
-        self.reserve(task_bytes)
         outcomes = []
         with ExitStack() as running:
             for outcome in self._outcomes(task, items, task_bytes, running):

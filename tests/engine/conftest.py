@@ -1,0 +1,10 @@
+import pytest
+
+from bihaar_cli.engine import tiles
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Cut even small arrays into several tiles, with rims."""
+    monkeypatch.setattr(tiles, "TILE_CELLS", 256)
+    monkeypatch.setattr(tiles, "LEAST_BODY", 4)

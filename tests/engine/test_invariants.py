@@ -1,0 +1,142 @@
+"""What holds for any counts, size, transform and map."""
+
+import numpy as np
+import pytest
+
+from bihaar_cli import denoise
+from bihaar_cli.engine import refinement
+from bihaar_cli.engine.selection import Selection
+from tests.engine.cases import TRANSFORMS, every_layout, every_transform, instrument, sky
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+    ndim = rng.integers(1, 4)
+    shape = tuple(rng.integers(1, [300, 60, 14][ndim - 1] if seed % 3 else 4, ndim))
+    map_shape = shape[1:] if ndim == 3 and seed % 2 else shape
+    intensity, maps = 10 ** rng.uniform(-2, 7) * rng.lognormal(0, rng.choice([0, 2]), shape), {}
+    if rng.random() < 0.5:
+        maps["exposure"] = 10 ** rng.uniform(-8, 0, map_shape) * (rng.random(map_shape) > 0.2)
+        maps["exposure"].flat[0] = 1
+        intensity *= maps["exposure"]
+    if rng.random() < 0.3:
+        maps["mask"] = rng.random(map_shape) > 0.3
+        maps["mask"].flat[0] = True
+    if rng.random() < 0.3:
+        maps["background"] = rng.random(map_shape) * intensity.mean()
+    counts = rng.poisson(intensity).astype(float)
+    if rng.random() < 0.2:
+        counts.flat[1::7] = np.nan
+    method = {
+        "transform": rng.choice(TRANSFORMS),
+        "threshold": rng.choice(["fab", "cltb", "exact", "universal"]),
+        "cube_mode": rng.choice(["2d+1d", "3d", "planes"]),
+    }
+    return counts, maps, method
+
+
+@pytest.mark.filterwarnings("error")
+def test_conserve_keeps_the_total_and_marks_exactly_the_unobserved():
+    for seed in range(250):
+        counts, maps, method = random_case(seed)
+        result = denoise(counts, significance=True, **maps, **method)
+        observed = ~np.isnan(counts) & (maps.get("exposure", 1) > 0) & maps.get("mask", True)
+        total = counts[observed].sum()
+        assert (np.isnan(result.intensity) == ~observed).all(), seed
+        assert result.intensity[observed].min() >= 0, seed
+        assert result.intensity[observed].sum(dtype=float) == pytest.approx(total, 1e-6, 1e-5), seed
+        assert (result.counts_in, result.counts_out) == pytest.approx((total, total), 1e-6, 1e-5)
+        assert result.significance.min() >= 0 and not result.significance[~observed].any(), seed
+
+
+@every_transform
+@every_layout
+@pytest.mark.usefixtures("small_tiles")
+def test_keeping_every_coefficient_gives_back_the_counts(monkeypatch, transform, shape, layout):
+    monkeypatch.setattr(refinement, "select", lambda band, *_: Selection(band.values, [], [], 0, 0))
+    counts = np.random.default_rng(0).poisson(9, shape)
+    result = denoise(counts, transform=transform, positivity="none", jobs=1, **layout)
+    np.testing.assert_allclose(result.intensity, counts, atol=1e-4)
+
+
+@every_transform
+@every_layout
+def test_uniform_maps_change_nothing(transform, shape, layout):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(sky(shape, rng))
+    plain = denoise(counts, transform=transform, **layout)
+    maps = {"exposure": np.full(shape, 1234.5), "mask": np.ones(shape), "background": 0}
+    mapped = denoise(counts, transform=transform, **layout, **maps)
+    assert mapped.scales == plain.scales
+    np.testing.assert_allclose(mapped.intensity, plain.intensity, rtol=1e-4, atol=1e-4)
+
+
+@every_transform
+@every_layout
+def test_a_mask_a_nan_and_no_exposure_are_the_same(transform, shape, layout):
+    rng = np.random.default_rng(0)
+    seen = instrument(shape, rng)[0] > 0
+    counts, method = rng.poisson(sky(shape, rng) * seen), {"transform": transform, **layout}
+    expected = denoise(counts, exposure=seen, **method).intensity
+    for result in (
+        denoise(np.where(seen, counts, -999), mask=seen, **method),
+        denoise(np.where(seen, counts, np.nan), **method),
+        denoise(counts, exposure=np.where(seen, 1, np.nan), **method),
+    ):
+        np.testing.assert_array_equal(result.intensity, expected)
+
+
+@every_transform
+@pytest.mark.parametrize("cube_mode", ["2d+1d", "3d", "planes"])
+def test_a_2d_map_serves_every_plane(transform, cube_mode):
+    rng = np.random.default_rng(0)
+    exposure, background = instrument((13, 18), rng)
+    counts = rng.poisson(sky((11, 13, 18), rng) * exposure + background)
+    flat, stacked = (
+        denoise(
+            counts,
+            exposure=np.broadcast_to(exposure, shape),
+            background=np.broadcast_to(background, shape),
+            transform=transform,
+            cube_mode=cube_mode,
+        )
+        for shape in (exposure.shape, counts.shape)
+    )
+    assert flat.scales == stacked.scales
+    np.testing.assert_allclose(flat.intensity, stacked.intensity, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("length", range(33, 65))
+def test_bihaar_keeps_a_slope_up_to_the_borders(length):
+    ramp = 1000 + np.add.outer(np.arange(41), 2 * np.arange(length))
+    result = denoise(ramp, levels=4)
+    assert not any(scale["kept"] for scale in result.scales)
+    np.testing.assert_allclose(result.intensity, ramp, rtol=1e-5)
+
+
+def test_sums_beyond_float32_lose_no_photon():
+    counts = np.full((64, 64), 2**25 + 1)
+    counts[32:] = 0
+    counts[48, 48] = 9
+    result = denoise(counts, transform="haar")
+    assert result.counts_in == counts.sum()
+    assert result.intensity[32:].sum() == 9
+
+
+@every_transform
+def test_axes_of_length_one_drop_out(transform):
+    rng = np.random.default_rng(0)
+    line = rng.poisson(sky((90,), rng))
+    expected = denoise(line, transform=transform, levels=4).intensity
+    for shape in [(1, 90), (90, 1), (1, 1, 90), (1, 90, 1)]:
+        result = denoise(line.reshape(shape), transform=transform, levels=4)
+        np.testing.assert_array_equal(result.intensity.ravel(), expected)
+    spectrum = denoise(line.reshape(90, 1, 1), transform=transform, spectral_levels=4)
+    np.testing.assert_array_equal(spectrum.intensity.ravel(), expected)
+
+
+def test_planes_are_separate_images():
+    rng = np.random.default_rng(0)
+    cube, method = rng.poisson(sky((3, 20, 30), rng)), {"levels": 3, "threshold": "universal-fab"}
+    expected = [denoise(plane, **method).intensity for plane in cube]
+    np.testing.assert_array_equal(denoise(cube, cube_mode="planes", **method).intensity, expected)

@@ -1,0 +1,90 @@
+"""Threads, a memory budget and other processes change no byte."""
+
+import pickle
+import re
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from bihaar_cli.engine.observation import Observation
+from bihaar_cli.engine.run import run
+from bihaar_cli.engine.stores import DiskArray, whole
+from bihaar_cli.engine.workspace import MEBIBYTE, Workspace
+from bihaar_cli.errors import BudgetError
+from bihaar_cli.settings import Settings
+from tests.engine.cases import every_layout, every_transform, instrument, sky
+
+
+def on_disk(path, values):
+    path.write_bytes(values.tobytes())
+    return DiskArray(path, values.shape, values.dtype)
+
+
+def run_on_disk(folder, arrays, settings, **resources):
+    sources = {name: on_disk(folder / name, values) for name, values in arrays.items()}
+    blank = np.zeros(arrays["counts"].shape, ">f4")
+    stores = {name: on_disk(folder / name, blank) for name in ("result", "significance")}
+    with Workspace(scratch_parent=folder, **resources) as workspace:
+        report = run(Observation(**sources), settings, workspace, **stores)
+    assert {path.name for path in folder.iterdir()} == {*sources, *stores}
+    return report, [store[whole(store.shape)].tobytes() for store in stores.values()]
+
+
+def twice_and_backwards(task, items):
+    """What a cluster may do to tasks."""
+    task = pickle.loads(pickle.dumps(task))
+    return [[task(item), task(item)][1] for item in reversed(items)][::-1]
+
+
+@every_transform
+@every_layout
+@pytest.mark.parametrize("maps", [False, True])
+@pytest.mark.usefixtures("small_tiles")
+def test_resources_change_no_byte(tmp_path, transform, shape, layout, maps):
+    rng = np.random.default_rng(0)
+    exposure, background = instrument(shape, rng)
+    arrays = {"counts": rng.poisson(sky(shape, rng) * (exposure > 0)).astype(">i2")}
+    if maps:
+        arrays |= {"exposure": exposure[:1], "background": background}
+    settings = Settings(transform=transform, **layout)
+    stores = {name: np.empty(shape, ">f4") for name in ("result", "significance")}
+    with Workspace() as workspace:
+        report = run(Observation(**arrays), settings, workspace, **stores)
+    expected = report, [store.tobytes() for store in stores.values()]
+
+    assert run_on_disk(tmp_path, arrays, settings, jobs=3) == expected
+    assert run_on_disk(tmp_path, arrays, settings, mapper=twice_and_backwards) == expected
+
+
+@pytest.mark.parametrize(
+    ("shape", "transform", "maps", "level"),
+    [
+        ((1500, 1500), "bihaar", False, 2),
+        ((1100, 1100), "bihaar", True, 1e6),
+        ((700, 700), "ti-haar", True, 2),
+        ((45, 200, 200), "bihaar", False, 2),
+        ((24, 100, 100), "ti-haar", True, 2),
+    ],
+)
+def test_the_budget_that_a_refusal_names_is_enough_and_is_kept(
+    tmp_path, shape, transform, maps, level
+):
+    rng = np.random.default_rng(0)
+    arrays = {"counts": rng.poisson(sky(shape, rng, level)).astype(np.int32)}
+    if maps:
+        arrays |= {"exposure": rng.uniform(0.5, 1, shape), "background": rng.random(shape)}
+    settings = Settings(transform=transform, levels=2)
+    with pytest.raises(BudgetError, match=r"Give --max-memory \d+M") as refusal:
+        run_on_disk(tmp_path, arrays, settings, max_memory=MEBIBYTE)
+    budget = int(re.search(r"(\d+)M or more", str(refusal.value))[1]) * MEBIBYTE
+
+    sources = {name: DiskArray(tmp_path / name, shape, each.dtype) for name, each in arrays.items()}
+    result = DiskArray(tmp_path / "result", shape, np.dtype(">f4"))
+    with Workspace(jobs=2, max_memory=budget, scratch_parent=tmp_path) as workspace:
+        tracemalloc.start()
+        run(Observation(**sources), settings, workspace, result=result)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak <= budget
+    assert result[whole(shape)].tobytes() == run_on_disk(tmp_path, arrays, settings)[1][0]

@@ -1,0 +1,169 @@
+"""`bihaar_cli.denoise` as a program uses it."""
+
+import numpy as np
+import pytest
+
+import bihaar_cli
+from bihaar_cli import DenoiseError, DenoiseWarning, denoise
+
+ONES = np.ones((8, 8))
+
+
+def image(level=2.0, shape=(64, 64)):
+    return np.random.default_rng(0).poisson(level, shape)
+
+
+def with_pixel(value):
+    values = ONES.copy()
+    values[3, 4] = value
+    return values
+
+
+def test_public_names_are_documented():
+    assert bihaar_cli.__all__ == ["DenoiseError", "DenoiseWarning", "Result", "denoise"]
+    assert all(getattr(bihaar_cli, name).__doc__ for name in bihaar_cli.__all__)
+
+
+@pytest.mark.parametrize("dtype", ["u1", ">i2", "u2", "i8", "f2", ">f4", "f8"])
+def test_type_and_layout_do_not_matter_and_the_input_is_not_changed(dtype):
+    counts = np.asfortranarray(image(100).astype(dtype))
+    counts.flags.writeable = False
+    result = denoise(counts)
+    assert result.intensity.dtype == np.float32
+    np.testing.assert_array_equal(result.intensity, denoise(image(100)).intensity)
+
+
+def test_one_pixel_is_returned_as_it_is():
+    result = denoise([[7]])
+    assert (result.intensity.tolist(), result.scales) == ([[7]], [])
+
+
+def test_no_photons_give_zeros():
+    assert not denoise(np.zeros((40, 40))).intensity.any()
+
+
+def test_resolved_settings_repeat_the_run():
+    cube = image(shape=(12, 40, 40))
+    first = denoise(cube, sigma=3)
+    assert (first.settings["levels"], first.settings["spectral_levels"]) == (4, 3)
+    np.testing.assert_array_equal(denoise(cube, **first.settings).intensity, first.intensity)
+
+
+def test_sigma_is_alpha_in_other_words():
+    assert denoise(image(50), sigma=2).scales == denoise(image(50), alpha=0.0455003).scales
+
+
+def test_sparser_counts_get_more_levels():
+    levels = [denoise(image(each, (1000, 1000))).settings["levels"] for each in (10, 0.05, 6e-4)]
+    assert levels == [5, 6, 8]
+
+
+def test_too_many_levels_are_reduced_with_a_warning():
+    with pytest.warns(DenoiseWarning, match="--levels 9 is too many for 64 pixels; reduced to 6"):
+        assert denoise(image(), levels=9).settings["levels"] == 6
+
+
+def test_scales_count_every_coefficient_once():
+    scales = denoise(image(shape=(16, 32, 32)), levels=2, spectral_levels=3).scales
+    assert sum(scale["tested"] for scale in scales) == 16 * 32 * 32 - 2 * 8 * 8
+    assert [(scale["level"], scale["spectral_level"]) for scale in scales] == [
+        *((level, spectral) for level in (1, 2) for spectral in range(4)),
+        *((0, spectral) for spectral in (1, 2, 3)),
+    ]
+
+
+def test_first_level_drops_finer_scales_untested():
+    counts = np.zeros((16, 16))
+    counts[5, 5] = 1600
+    result = denoise(counts, transform="haar", first_level=3, levels=3)
+    assert [scale["tested"] for scale in result.scales] == [0, 0, 12]
+    np.testing.assert_array_equal(result.intensity[4:8, 4:8], 100)
+
+
+def test_positivity_modes():
+    counts = np.zeros((32, 32))
+    counts[9, 9] = 12
+    modes = ("none", "clip", "conserve")
+    none, clip, conserve = (denoise(counts, positivity=mode).intensity for mode in modes)
+    assert none.min() < 0 and none.sum() == pytest.approx(12)
+    np.testing.assert_array_equal(clip, np.maximum(none, 0))
+    assert conserve.min() >= 0 and conserve.sum() == pytest.approx(12)
+
+
+def test_quantities():
+    exposure = np.linspace(100, 300, 64) * np.ones((64, 1))
+    maps = {"exposure": exposure, "background": 0.5}
+    counts = image(exposure / 50 + 0.5)
+    expected = denoise(counts, **maps).intensity
+    net, rate = (denoise(counts, quantity=name, **maps) for name in ("net", "rate"))
+    np.testing.assert_allclose(net.intensity, expected - 0.5, atol=1e-5)
+    np.testing.assert_allclose(rate.intensity, net.intensity / exposure, rtol=1e-5)
+    assert rate.counts_out == pytest.approx(counts.sum())
+
+
+def test_known_intensity_is_for_the_mean_exposure():
+    counts = image(20)
+    plain = denoise(counts, known_intensity=20, alpha=0.05)
+    assert denoise(counts, known_intensity=20, alpha=0.05, exposure=900).scales == plain.scales
+
+
+def test_an_exposure_cube_at_bin_edges_gives_geometric_means():
+    edges = np.array([1.0, 4, 16])[:, None, None] * ONES
+    result = denoise(np.full((2, 8, 8), 1) * [[[200]], [[800]]], exposure=edges, quantity="rate")
+    np.testing.assert_allclose(result.intensity, 100)
+
+
+def test_masked_arrays_are_not_observed_where_masked():
+    counts = np.ma.masked_greater(with_pixel(99), 50)
+    np.testing.assert_allclose(denoise(counts).intensity, with_pixel(np.nan), rtol=1e-6)
+
+
+def test_counts_without_exposure_are_left_out_with_a_warning():
+    with pytest.warns(DenoiseWarning, match="5 counts lie where the exposure is 0"):
+        assert denoise(with_pixel(5), exposure=with_pixel(0)).counts_in == 63
+
+
+@pytest.mark.filterwarnings("error")
+def test_slightly_negative_background_counts_as_zero():
+    negative, zero = (denoise(ONES, background=with_pixel(each)) for each in (-1e-3, 0))
+    np.testing.assert_array_equal(negative.intensity, zero.intensity)
+
+
+def test_fractions_can_be_allowed():
+    assert denoise(ONES / 4, allow_fractional=True).counts_out == pytest.approx(16)
+
+
+@pytest.mark.parametrize(
+    ("counts", "options", "message"),
+    [
+        (with_pixel(-1), {}, "negative values.*--background"),
+        (with_pixel(0.5), {}, "not whole numbers.*--allow-fractional"),
+        (ONES * 1e-11, {}, "not whole numbers"),
+        (with_pixel(np.inf), {}, "as large as inf"),
+        (ONES * np.nan, {}, "no pixel was observed"),
+        (np.ones((2, 2, 2, 2)), {}, "one to three axes"),
+        ([], {}, "at least one pixel"),
+        (["a"], {}, "Give numbers"),
+        (ONES, {"exposure": np.ones((8, 7))}, r"\(8, 7\), but the counts have \(8, 8\)"),
+        (ONES, {"exposure": np.ones((8, 1))}, r"\(8, 1\), but the counts have \(8, 8\)"),
+        (ONES, {"mask": np.ones(8)}, r"\(8,\), but the counts have \(8, 8\)"),
+        (ONES, {"exposure": "map.fits"}, "Give numbers"),
+        (ONES, {"exposure": with_pixel(np.inf)}, "exposure is NaN or infinite"),
+        (ONES, {"exposure": -ONES}, "exposure has negative values"),
+        (ONES, {"background": with_pixel(np.nan)}, "background is NaN or infinite"),
+        (ONES, {"background": -1}, "background has negative values"),
+        (ONES, {"quantity": "rate"}, "Give --exposure"),
+        (ONES, {"quantity": "net"}, "Give --background"),
+        (ONES, {"alpha": 0}, "--alpha cannot be 0"),
+        (ONES, {"alpha": np.nan}, "--alpha cannot be nan"),
+        (ONES, {"alpha": 0.01, "sigma": 3}, "only one"),
+        (ONES, {"alpha": 0.01, "threshold": "universal"}, "sets its own level"),
+        (ONES, {"levels": 2.5}, "a whole number"),
+        (ONES, {"levels": 2, "first_level": 3}, "nothing would be tested"),
+        (ONES, {"transform": "db4"}, "one of bihaar, haar, ti-haar"),
+        (ONES, {"jobs": 0}, "jobs cannot be 0"),
+    ],
+)
+def test_refusals_name_the_cause(counts, options, message):
+    with pytest.raises(DenoiseError, match=message):
+        denoise(counts, **options)
