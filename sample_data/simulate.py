@@ -56,7 +56,7 @@ def exposure() -> Array:
 
 def spectrum_shape(energy: Array) -> Array:
     """An absorbed power law with two lines, per keV."""
-    lines = 1.5 * blob(energy, energy, 1.85, 1.85, 0.12) + 6 * blob(energy, energy, 6.6, 6.6, 0.3)
+    lines = 1.5 * blob(energy, energy, 1.85, 1.85, 0.12) + 3 * blob(energy, energy, 6.6, 6.6, 0.45)
     return energy**-1.6 * np.exp(-0.5 * energy**-2.5) * (1 + lines)
 
 

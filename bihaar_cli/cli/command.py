@@ -1,6 +1,6 @@
 """The click command, built from the declared options."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -8,7 +8,9 @@ import click
 
 from bihaar_cli import __version__
 from bihaar_cli.cli import texts
+from bihaar_cli.cli.messages import say
 from bihaar_cli.declaration import Option, flag
+from bihaar_cli.errors import DenoiseError, SettingError
 from bihaar_cli.pipeline.config import as_toml, make_request
 from bihaar_cli.pipeline.request import GROUPS, OPTIONS, Request
 from bihaar_cli.settings import Settings
@@ -16,6 +18,21 @@ from bihaar_cli.settings import Settings
 _DEFAULTS = {each.name: each.default for each in (*fields(Settings), *fields(Request))}
 # It checks nothing, since brackets and {stem} are not files yet, but the shell completes it.
 _PATH = click.Path(readable=False)
+
+
+def invoke(arguments: Sequence[str]) -> int:
+    """Run the command and return its exit status."""
+    try:
+        return command.main(list(arguments), texts.PROGRAM, standalone_mode=False)
+    except click.UsageError as error:
+        say("error", f"{error.format_message()} See {texts.PROGRAM} --help.")
+        return texts.WRONG_USAGE
+    except DenoiseError as error:
+        say("error", str(error))
+        return texts.WRONG_USAGE if isinstance(error, SettingError) else texts.FAILED
+    except OSError as error:
+        say("error", f"{error}. Check the disk, and where standard output goes.")
+        return texts.FAILED
 
 
 class GroupedOption(click.Option):
@@ -30,6 +47,14 @@ class GroupedOption(click.Option):
 
 
 class GroupedCommand(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """-[SCI] is an HDU of standard input, which click would take for an option."""
+        with_values = {name for each in self.params if each.metavar for name in each.opts}
+        for place, (before, word) in enumerate(zip(["", *args], args, strict=False)):
+            if word.startswith("-[") and before not in with_values and "--" not in args:
+                args = [*args[:place], *args[place + 1 :], "--", word]
+        return super().parse_args(ctx, args)
+
     def groups(self) -> Iterator[tuple[str, list[GroupedOption]]]:
         options = [each for each in self.params if isinstance(each, GroupedOption)]
         return ((group, [each for each in options if each.group == group]) for group in GROUPS)
@@ -73,7 +98,7 @@ def _declared(name: str, declared: Option) -> GroupedOption:
     )
 
 
-def _printing(*spellings: str, text: Any, help: str) -> GroupedOption:
+def _printing(*spellings: str, text: Callable[[click.Context], str], help: str) -> GroupedOption:
     """An option that prints `text(context)` and stops."""
 
     def print_and_stop(context: click.Context, _: click.Parameter, is_given: bool) -> None:
@@ -93,7 +118,7 @@ def _run(inputs: tuple[str, ...], config: str | None, print_config: bool, **opti
     }
     request = make_request(flags, config, inputs)
     if print_config:
-        click.echo(as_toml(request), nl=False)
+        click.echo(as_toml(request).encode(), nl=False)
         return texts.DONE
     if not inputs or "" in inputs:
         raise click.UsageError(

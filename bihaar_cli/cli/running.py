@@ -9,7 +9,8 @@ from dataclasses import asdict
 
 from bihaar_cli.cli import texts
 from bihaar_cli.cli.display import PlainDisplay
-from bihaar_cli.cli.messages import details, headline
+from bihaar_cli.cli.messages import details, headline, say
+from bihaar_cli.cli.signals import Interrupted, unwinding_on_signals
 from bihaar_cli.pipeline.batch import run_batch
 from bihaar_cli.pipeline.outcome import Outcome
 from bihaar_cli.pipeline.plan import plan
@@ -20,19 +21,17 @@ def run_inputs(inputs: Sequence[str], request: Request, config: str | None) -> i
     """Return the exit status."""
     jobs = plan(inputs, request, config)
     try:
-        with closing(_display(request, len(jobs))) as display:
+        with unwinding_on_signals(), closing(_display(request, len(jobs))) as display:
             reporter = _Reporter(request, display)
-            display.progress(0, 0, 0)
+            reporter.progressed(0, 0)
             run_batch(jobs, request, reporter)
+            reporter.conclude()
     except BrokenPipeError:
         return texts.CLOSED_PIPE
-    tally = reporter.tally
-    if len(jobs) > 1 and (tally["failed"] or not request.quiet):
-        skipped = f", {tally['skipped']} skipped" if tally["skipped"] else ""
-        display.say(
-            "", f"{len(jobs)} inputs: {tally['ok']} done{skipped}, {tally['failed']} failed"
-        )
-    return texts.FAILED if tally["failed"] else texts.DONE
+    except Interrupted:
+        say("error", "interrupted. Finished results are kept, and nothing partial is left.")
+        return texts.INTERRUPTED
+    return texts.FAILED if reporter.tally["failed"] else texts.DONE
 
 
 def _display(request: Request, inputs: int) -> PlainDisplay:
@@ -71,6 +70,13 @@ class _Reporter:
     def warn(self, text: str) -> None:
         if not self._request.quiet:
             self._display.say("warning", text)
+
+    def conclude(self) -> None:
+        """The closing count of a batch."""
+        inputs, done, failed = self.tally.total(), self.tally["ok"], self.tally["failed"]
+        skipped = f", {self.tally['skipped']} skipped" if self.tally["skipped"] else ""
+        if inputs > 1 and (failed or not self._request.quiet):
+            self._display.say("", f"{inputs} inputs: {done} done{skipped}, {failed} failed")
 
     def _describe(self, outcome: Outcome) -> None:
         if outcome.status == "skipped":

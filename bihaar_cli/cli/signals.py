@@ -1,23 +1,46 @@
-"""Ctrl-C, SIGTERM and a hang-up all unwind the stack, so that private files are removed."""
+"""Ctrl-C, SIGTERM and a hang-up all end the command the same way."""
 
+import os
 import signal
-from types import FrameType
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bihaar_cli.cli.texts import INTERRUPTED
+
+_SECONDS_TO_CLEAN_UP = 10
 
 
 class Interrupted(BaseException):
     """Not an Exception, so that no handler takes it for the failure of one input."""
 
 
-def stop_on_signals() -> None:
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
-        numbers.append(signal.SIGHUP)
+def exit_on_signals() -> None:
+    """While there is nothing to clean up. An import could turn an exception into another."""
+    for number in _stopping_signals():
+        signal.signal(number, lambda *_: os._exit(INTERRUPTED))
 
-    def interrupt(_number: int, _frame: FrameType | None) -> None:
-        # A second signal must not cut the cleaning up short.
-        for number in numbers:
-            signal.signal(number, signal.SIG_IGN)
-        raise Interrupted
 
-    for number in numbers:
-        signal.signal(number, interrupt)
+@contextmanager
+def unwinding_on_signals() -> Iterator[None]:
+    """Raise `Interrupted`, so that workers are stopped and private files are removed."""
+    deaf_until = 0.0
+
+    def interrupt(*_: object) -> None:
+        nonlocal deaf_until
+        # A second Ctrl-C must not cut the cleaning up short.
+        if time.monotonic() >= deaf_until:
+            deaf_until = time.monotonic() + _SECONDS_TO_CLEAN_UP
+            raise Interrupted
+
+    before = {number: signal.signal(number, interrupt) for number in _stopping_signals()}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _stopping_signals() -> list[signal.Signals]:
+    is_under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([] if is_under_nohup else [signal.SIGHUP])]

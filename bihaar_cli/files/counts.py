@@ -50,7 +50,7 @@ def find_counts(file: FitsFile, selector: Selector | None, column: str | None) -
         )
     hdu = choose_counts(file, selector, column)
     refuse_other_layouts(file, hdu)
-    refuse_subtracted(hdu)
+    refuse_subtracted(hdu, column)
     if not (hdu.image_shape or hdu.is_table):
         raise DenoiseError(
             f"HDU {hdu.index} holds no data. Choose from {listing(file, file.hdus)}."

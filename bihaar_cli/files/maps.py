@@ -1,5 +1,6 @@
 """Exposure, mask and background maps, matched to the counts."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -41,9 +42,11 @@ class MapImage:
         if not counts.is_one_dimensional and not check_same_place(counts.hdu, self.hdu):
             warn("its coordinates cannot be compared with the counts', so it is matched by pixel.")
         values = Reshaped(image_values(self.hdu, scratch), shape)
-        if counts.is_cube and shape[0] > 1:
+        if not counts.is_one_dimensional and len(shape) == 3 and shape[0] > 1:
             self._compare_bands(counts, warn)
-        return BetweenPlanes(values) if shape[0] > counts.values.shape[0] else values
+        if math.prod(shape) <= math.prod(counts.values.shape):
+            return values
+        return Reshaped(BetweenPlanes(values), counts.values.shape)
 
     def _aligned_shape(self, counts: Counts) -> tuple[int, ...]:
         wanted, own = counts.values.shape, squeezed(self.hdu.image_shape)
@@ -52,8 +55,9 @@ class MapImage:
             accepted.append((1, *wanted[1:]))
         if counts.is_cube and long_axes(self.hdu) == (3,):
             accepted.append((wanted[0], 1, 1))
-        if counts.is_cube and self.role == "exposure":
-            accepted.append((wanted[0] + 1, *wanted[1:]))
+        # Exposure may be sampled at the bin edges, also for a cube of a single plane.
+        if self.role == "exposure" and len(counts.hdu.image_shape) > 2 and len(wanted) > 1:
+            accepted.append((math.prod(wanted[:-2]) + 1, *wanted[-2:]))
         for shape in accepted:
             if squeezed(shape) == own:
                 return shape
@@ -64,7 +68,7 @@ class MapImage:
         )
 
     def _compare_bands(self, counts: Counts, warn: Warn) -> None:
-        planes = counts.values.shape[0]
+        planes = math.prod(counts.values.shape[:-2])
         has_extra_plane = squeezed(self.hdu.image_shape)[0] > planes
         wanted = _energies(counts.file, counts.hdu, planes)
         own = _energies(self.file, self.hdu, planes)

@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from bihaar_cli.engine.stores import Array, Shape
 
@@ -62,7 +62,7 @@ def draw(path: Path, file_format: str, picture: Picture) -> None:
     style: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
     metadata = {"CreationDate": None} if file_format == "pdf" else {}
     plane, curves = picture.plane, picture.curves
-    heights = [4.9] * bool(plane) + [3.0 if plane or len(curves) > 1 else 4.5] * len(curves)
+    heights = [5.3] * bool(plane) + [3.0 if plane or len(curves) > 1 else 4.5] * len(curves)
     with _DRAWING, matplotlib.rc_context(style):
         figure = Figure(figsize=(13 if plane else 10, sum(heights)), layout="constrained")
         figure.suptitle(picture.title.encode(errors="replace").decode(), fontsize=11)
@@ -182,7 +182,7 @@ def _draw_curve(panel: Any, curve: Curve) -> None:
         fmt="o",
         markersize=1.5 if is_crowded else 3.5,
         color="0.4",
-        ecolor="0.8",
+        ecolor="0.75" if is_crowded else "0.4",
         elinewidth=0.8,
         label="counts",
     )
@@ -191,13 +191,19 @@ def _draw_curve(panel: Any, curve: Curve) -> None:
     panel.set(xlabel=curve.x_label, ylabel=curve.y_label)
     if _is_logarithmic(curve.places):
         panel.set_xscale("log")
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=20))
         panel.xaxis.set_major_formatter("{x:g}")
         panel.xaxis.set_minor_formatter("")
-    panel.legend(loc="upper right")
+        # A spectrum in such bins falls by decades, and may end in empty ones.
+        errors = curve.error[curve.error > 0]
+        if errors.size and np.nanmax(curve.measured) > 300 * errors.min():
+            panel.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(errors.min())))
+    panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0)
 
 
 def _is_logarithmic(places: Array) -> bool:
     places = np.sort(places[np.isfinite(places)])
     if places.size < 3 or places[0] <= 0 or places[-1] < 10 * places[0]:
         return False
-    return bool(np.allclose(places[1:] / places[:-1], places[1] / places[0], rtol=0.05))
+    steps = np.diff(np.log(places))
+    return bool(steps.max() < 3 * steps.min())

@@ -1,6 +1,7 @@
 """DS9 region files as apertures."""
 
 import re
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +21,14 @@ from bihaar_cli.files.text import decoded, read_small_file
 
 _PIXEL_FRAMES = ("image", "physical")
 _SKY_FRAMES = ("icrs", "fk5", "j2000", "fk4", "b1950", "galactic", "ecliptic")
-_AREAS = ("circle", "ellipse", "box", "annulus", "polygon")
+# How many numbers each shape takes; the `regions` package would ignore any that are left over.
+_AREAS = {
+    "circle": range(3, 4),
+    "ellipse": range(5, sys.maxsize, 2),
+    "box": range(5, sys.maxsize, 2),
+    "annulus": range(4, sys.maxsize),
+    "polygon": range(6, sys.maxsize, 2),
+}
 _MARKS = ("point", "line", "text", "vector", "ruler", "compass", "projection", "segment")
 # Nothing may follow the numbers, so that CIAO's `a()-b()` is not read as its first shape.
 _SHAPE = re.compile(r"([-+!]?)\s*([a-z]+)\s*(\([^()]*\)|[^()]*)[\s|]*")
@@ -45,10 +53,15 @@ def region_aperture(path: Path | None, counts: Counts, warn: Warn) -> Aperture:
             continue
         if not match or match[2] not in _AREAS:
             raise _unreadable(statement)
+        numbers = re.split(r"\s*,\s*|\s+", match[3].strip("()").strip())
+        if match[2] in ("ellipse", "box") and len(numbers) == 4:
+            numbers.append("0")  # the angle may be left out
+        if len(numbers) not in _AREAS[match[2]]:
+            raise _unreadable(statement)
         if re.search(r"(^|\s)background(\s|$)", statement.properties):
             warn(f"line {statement.line} is marked as background, and is used like any other.")
         is_excluded = match[1] in ("-", "!") or re.search(r"\binclude *= *0", statement.properties)
-        shapes = _shapes(statement, f"{match[2]}({match[3].strip('() ')})", counts.hdu)
+        shapes = _shapes(statement, f"{match[2]}({','.join(numbers)})", counts.hdu)
         (excluded if is_excluded else included).extend(shapes)
     if not (included or excluded):
         raise DenoiseError("it holds no shape with an area. Save a circle or the like from DS9.")

@@ -15,7 +15,7 @@ from bihaar_cli.errors import DenoiseError
 from bihaar_cli.files.names import absolute, is_stream
 from bihaar_cli.files.unpacking import CHUNK
 
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,14 @@ def new_name(folder: Path) -> Path:
     return folder / os.urandom(8).hex()
 
 
+def check_room(folder: Path, size: int) -> None:
+    """Better now than after the work. Some network file systems report no sizes at all."""
+    disk = shutil.disk_usage(folder)
+    if disk.total and disk.free < size:
+        cause = f"it needs {size:,} bytes, and the disk has {disk.free:,} free"
+        raise OSError(errno.ENOSPC, cause)
+
+
 def gzipped(path: Path) -> Path:
     """Replace a staged file by a compressed one that records no name and no time."""
     packed = new_name(path.parent)
@@ -113,7 +121,7 @@ def gzipped(path: Path) -> Path:
 
 
 def unwritable(name: str, error: OSError) -> DenoiseError:
-    if error.errno in _NO_ROOM:
+    if error.errno in NO_ROOM:
         remedy = "Free some disk space, or write elsewhere"
     elif error.errno == errno.ENOENT:
         return DenoiseError(f"cannot write {name}: its folder does not exist. Create it first.")

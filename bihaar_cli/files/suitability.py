@@ -7,6 +7,7 @@ import numpy as np
 from bihaar_cli.engine.stores import Source
 from bihaar_cli.errors import DenoiseError
 from bihaar_cli.files.choice import MAP_NAMES, is_event_list, is_healpix
+from bihaar_cli.files.columns import column_names
 from bihaar_cli.files.hdus import FitsFile, Hdu
 
 _BINNING_TOOLS = {
@@ -43,9 +44,12 @@ def refuse_other_layouts(file: FitsFile, hdu: Hdu) -> None:
         )
 
 
-def refuse_subtracted(hdu: Hdu) -> None:
-    header = hdu.header
-    if header.word("HDUCLAS2") == "NET" or header.value("BACKAPP") is True:
+def refuse_subtracted(hdu: Hdu, column: str | None) -> None:
+    is_net = hdu.header.word("HDUCLAS2") == "NET" or hdu.header.value("BACKAPP") is True
+    # CIAO keeps the raw counts beside the net ones.
+    if "NET_COUNTS" in column_names(hdu):
+        is_net = (column or "").upper().startswith("NET_")
+    if is_net:
         raise DenoiseError(
             "its header says that a background was subtracted, so it is no longer Poisson. "
             "Give the total counts, with --background and --quantity net."

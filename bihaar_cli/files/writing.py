@@ -16,6 +16,7 @@ from bihaar_cli.files.columns import row_groups
 from bihaar_cli.files.hdus import Hdu, read_chunks
 from bihaar_cli.files.header import Header, card, padded
 from bihaar_cli.files.series import RESULT_COLUMN, Series
+from bihaar_cli.files.staging import check_room
 from bihaar_cli.files.unpacking import scratch_file
 
 _FLOAT = np.dtype(">f4")
@@ -45,6 +46,7 @@ class ImageWriter:
             len(stamped(hdu.header, 0)) + padded(hdu.data_size) for hdu in layout.before
         )
         data_start = self._header_start + len(stamped(likely_header, 0))
+        check_room(layout.path.parent, data_start + self._size)
         with layout.path.open("wb") as file:
             file.truncate(data_start + padded(self._size))
         self.store = DiskArray(layout.path, shape, _FLOAT, data_start)

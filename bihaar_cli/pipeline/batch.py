@@ -40,24 +40,46 @@ def run_batch(jobs: Sequence[Job], request: Request, listener: Listener) -> None
         ledger = stack.enter_context(closing(_Ledger(jobs, listener)))
         numbers = ledger.open_numbers()
         # Only this process can read its standard input.
-        stays_here = len(numbers) < 2 or any(each.is_stream for job in jobs for each in job.reads)
+        is_spread = len(numbers) > 1 and not any(
+            each.is_stream for job in jobs for each in job.reads
+        )
         workers = min(everything.cores, len(numbers), everything.budget // _LEAST_SHARE)
         if request.scheduler and numbers:
             from bihaar_cli.pipeline.cluster import connected  # needs an extra
 
             cluster = stack.enter_context(connected(request.scheduler, listener.warn))
-            everything = replace(everything, mapper=cluster.map)
-            if not stays_here:
-                numbers = ledger.settle(cluster.attempts(ledger.tasks(numbers), request.budget))
-        elif workers > 1 and not stays_here:
-            from bihaar_cli.pipeline.processes import in_processes  # one input does without
+            if is_spread:
+                attempts = cluster.attempts(ledger.tasks(numbers), request.budget)
+            else:
+                attempts = _in_turn(ledger.tasks(numbers), replace(everything, mapper=cluster.map))
+        elif is_spread and workers > 1:
+            attempts = _side_by_side(ledger, numbers, workers, everything)
+        else:
+            attempts = _in_turn(ledger.tasks(numbers), everything)
+        for each in stack.enter_context(closing(attempts)):
+            ledger.publish(each)
 
-            share = Resources(
-                cores=everything.cores // workers, budget=everything.budget // workers
-            )
-            numbers = ledger.settle(in_processes(ledger.tasks(numbers), workers, share))
-        for task in ledger.tasks(numbers):
-            ledger.publish(attempt(task, everything))
+
+def _in_turn(tasks: Iterator[Task], resources: Resources) -> Generator[Attempt, None, None]:
+    return (attempt(task, resources) for task in tasks)
+
+
+def _side_by_side(
+    ledger: "_Ledger", numbers: list[int], workers: int, everything: Resources
+) -> Generator[Attempt, None, None]:
+    """An input that needs more than a share of the memory is done again at the end, alone."""
+    from bihaar_cli.pipeline.processes import in_processes  # a single input does without
+
+    starved = []
+    share = Resources(cores=everything.cores // workers, budget=everything.budget // workers)
+    with closing(in_processes(ledger.tasks(numbers), workers, share)) as attempts:
+        for each in attempts:
+            if each.lacked_memory:
+                ledger.discard(each.number)
+                starved.append(each.number)
+            else:
+                yield each
+    yield from in_processes(ledger.tasks(sorted(starved)), 1, replace(everything, progress=None))
 
 
 class _Ledger:
@@ -94,18 +116,6 @@ class _Ledger:
             else:
                 yield Task(number, job, staging.folders)
 
-    def settle(self, attempts: Generator[Attempt, None, None]) -> list[int]:
-        """Publish what others made, and return the inputs that need more than a share of memory."""
-        starved = []
-        with closing(attempts):
-            for each in attempts:
-                if each.lacked_memory:
-                    self._discard(each.number)
-                    starved.append(each.number)
-                else:
-                    self.publish(each)
-        return sorted(starved)
-
     def publish(self, done: Attempt) -> None:
         job, outcome = self._jobs[done.number], done.outcome
         try:
@@ -114,17 +124,17 @@ class _Ledger:
                 self._stagings[done.number].publish(role, path, replace=job.may_replace(role))
         except DenoiseError as error:
             outcome = replace(job.failure(str(error)), warnings=outcome.warnings)
-        self._discard(done.number)
+        self.discard(done.number)
         self._report(done.number, outcome)
 
     def close(self) -> None:
         for number in list(self._stagings):
-            self._discard(number)
+            self.discard(number)
         # After an interruption these were done, though an earlier input was not.
         for number in sorted(self._unreported):
             self._listener.finished(self._unreported[number])
 
-    def _discard(self, number: int) -> None:
+    def discard(self, number: int) -> None:
         self._stagings[number].remove()
         del self._stagings[number]
 

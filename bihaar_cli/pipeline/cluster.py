@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from typing import Any
 
 from distributed import Client, KilledWorker, as_completed, get_worker
@@ -115,8 +114,7 @@ def _attempt_on_worker(task: Task, budget: int | None) -> Attempt:
         raise FileNotFoundError
     # Dask pauses or ends a worker that nears its own limit.
     share = (worker.memory_manager.memory_limit or 0) // 2 or default_budget()
-    resources = Resources(cores=1, budget=budget or share // worker.state.nthreads)
-    return replace(attempt(task, resources), lacked_memory=False)
+    return attempt(task, Resources(cores=1, budget=budget or share // worker.state.nthreads))
 
 
 def _result(future: Any) -> Any:

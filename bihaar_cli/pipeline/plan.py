@@ -10,6 +10,8 @@ from bihaar_cli.declaration import flag
 from bihaar_cli.errors import SettingError
 from bihaar_cli.files.names import STANDARD_STREAM, Location
 from bihaar_cli.files.staging import Destination
+from bihaar_cli.files.text import read_small_file
+from bihaar_cli.files.unpacking import may_be_fits
 from bihaar_cli.pipeline.extras import check_extras
 from bihaar_cli.pipeline.outcome import Outcome
 from bihaar_cli.pipeline.request import MAPS, Request
@@ -143,8 +145,8 @@ def _check_clashes(jobs: Sequence[Job], config: Location | None) -> None:
                 continue
             keys = set(_identities(destination.path))
             # An earlier result may be replayed onto itself.
-            is_replay = role == RESULT and destination.path.suffix != ".toml"
-            if keys & read.keys() or (keys & config_keys and not is_replay):
+            is_config = keys & config_keys and not (role == RESULT and _is_fits(destination.path))
+            if keys & read.keys() or is_config:
                 raise SettingError(
                     f"{destination.name} is both an input and an output, and an input is never "
                     "changed. Write elsewhere, or leave it out of the inputs."
@@ -156,6 +158,10 @@ def _check_clashes(jobs: Sequence[Job], config: Location | None) -> None:
                     "own name: {stem} in a path stands for the input's, as in -o 'out/{stem}.fits'."
                 )
             writers |= dict.fromkeys(keys, writer)
+
+
+def _is_fits(path: Path) -> bool:
+    return may_be_fits(read_small_file(path, unless=may_be_fits))
 
 
 def _identities(path: Path) -> Iterator[Hashable]:

@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from multiprocessing.connection import Connection, wait
 from typing import Any
@@ -28,7 +29,8 @@ def in_processes(
             while len(busy) < count and (task := next(tasks, None)):
                 idle = (each for each in workers if each.is_alive and each.pipe not in busy)
                 worker = next(idle, None) or _Worker(resources, workers)
-                worker.pipe.send(task)
+                with suppress(OSError):  # a worker that has just died is noticed below
+                    worker.pipe.send(task)
                 busy[worker.pipe] = worker, task
             if not busy:
                 return
@@ -64,7 +66,7 @@ class _Worker:
             return self.pipe.recv()
         except (EOFError, OSError):
             self.stop()
-        outcome = task.job.failure("its process was killed, perhaps for lack of memory.")
+        outcome = task.job.failure("its process was killed. Try a smaller --max-memory.")
         return Attempt(task.number, outcome, lacked_memory=True)
 
     def stop(self) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bihaar_cli.engine.workspace import Mapper, Workspace
 from bihaar_cli.errors import BudgetError, DenoiseError
-from bihaar_cli.files.staging import gzipped, new_name, unwritable
+from bihaar_cli.files.staging import NO_ROOM, gzipped, new_name, unwritable
 from bihaar_cli.pipeline.outcome import Outcome
 from bihaar_cli.pipeline.plan import RESULT, Job
 from bihaar_cli.pipeline.production import produce
@@ -80,8 +80,10 @@ def _explained(error: Exception, job: Job) -> str:
         return str(error)
     if isinstance(error, MemoryError):
         return "the machine ran out of memory. Give a smaller --max-memory, or fewer --jobs."
-    if isinstance(error, OSError) and error.errno:
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
         return str(unwritable(job.destinations[RESULT].name, error))
+    if isinstance(error, OSError):
+        return f"reading or writing failed ({error}). Check the disk, and that no file was changed."
     where = "".join(traceback.format_tb(error.__traceback__)) if job.request.verbose else ""
     return (
         f"internal error ({type(error).__name__}: {error}). "

@@ -1,0 +1,137 @@
+"""What is not photon counts on a grid gets the cause and the next step."""
+
+import gzip
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from tests.support import SKY, counts, names_in, replace_card, table, write, write_image
+
+
+def promising(length):
+    def make(name):
+        replace_card(write_image(name), b"NAXIS2", b"NAXIS2  = %20d" % length)
+
+    return make
+
+
+def cut(size, pack=bytes):
+    return lambda name: Path(name).write_bytes(pack(write_image(name).read_bytes())[:size])
+
+
+CASES = {
+    "missing": (lambda name: None, "no such file"),
+    "folder": (lambda name: Path(name).mkdir(), "it is a folder"),
+    "empty": (cut(0), "empty"),
+    "text": (lambda name: Path(name).write_text("x,y\n1,2\n"), "not a FITS file"),
+    "zip": (lambda name: Path(name).write_bytes(b"PK\3\4" + bytes(99)), "unzip"),
+    "cut header": (cut(300), "truncated"),
+    "cut data": (cut(3500), "truncated"),
+    "cut gzip": (cut(400, gzip.compress), "truncated"),
+    "false promise": (promising(10**9), "promises 80,000,000,000 bytes"),
+    "past the limit": (promising(10**15), "limit"),
+    "negative": (lambda name: write_image(name, counts() - 1), "--background"),
+    "fractional": (lambda name: write_image(name, counts() + 0.25), "--allow-fractional"),
+    "tiny flux": (lambda name: write_image(name, counts() * 1e-11), "flux"),
+    "flux unit": (lambda name: write_image(name, BUNIT="ph cm-2 s-1"), "--quantity rate"),
+    "rate unit": (lambda name: write_image(name, BUNIT="counts/s"), "--quantity rate"),
+    "subtracted": (lambda name: write_image(name, HDUCLAS2="NET"), "--quantity net"),
+    "four axes": (lambda name: write_image(name, counts((2, 3, 4, 5))), "5 x 4 x 3 x 2"),
+    "events": (
+        lambda name: write(name, table("EVENTS", {"TELESCOP": "XMM"}, X=[1], Y=[2])),
+        "evselect",
+    ),
+    "healpix": (
+        lambda name: write(name, table("SKYMAP", {"PIXTYPE": "HEALPIX"}, CHANNEL1=[1.0] * 12)),
+        "gtbin",
+    ),
+    "rates": (lambda name: write(name, table("RATE", TIME=[1.0], RATE=[2.0])), "--column"),
+    "no counts": (lambda name: write(name, table("GTI", START=[1.0])), "[GTI] table"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_refusal(command, case):
+    make, phrase = CASES[case]
+    make("in.fits")
+    before = names_in()
+    run = command("in.fits").fails("error: in.fits: ", phrase)
+    assert len(run.stderr.splitlines()) == 1
+    assert names_in() == before
+
+
+def test_fractional_counts_can_be_allowed_but_a_flux_cannot(command):
+    write_image("counts.fits", counts() + 0.25)
+    write_image("flux.fits", counts() * 1e-11)
+    command("counts.fits --allow-fractional").succeeds()
+    command("flux.fits --allow-fractional").fails("less than one photon")
+
+
+@pytest.mark.parametrize(
+    ("values", "cards"),
+    [
+        (counts(), {"BUNIT": "cm2 s"}),
+        (counts(), {"EXTNAME": "EXPOSURE"}),
+        (np.float32(1e11) * (1 + counts()), {}),
+        (20000 + np.arange(960).reshape(24, 40) // 40, {}),
+    ],
+)
+def test_an_exposure_map_gets_a_warning(command, values, cards):
+    write_image("in.fits", values, **cards)
+    assert "looks like an exposure map" in command("in.fits").succeeds().stderr
+
+
+def test_bright_counts_get_no_warning(command):
+    write_image("in.fits", np.random.default_rng(0).poisson(20000, (24, 40)))
+    assert "warning" not in command("in.fits").succeeds().stderr
+
+
+def test_a_result_is_not_denoised_again(command):
+    write_image("in.fits", np.zeros((4, 4), np.int16))
+    command("in.fits").succeeds()
+    command("in.denoised.fits --allow-fractional").fails("already denoised", "--config")
+
+
+def undamaged_files():
+    bands = table("EBOUNDS", E_MIN=[1.0, 2.0, 3.0], E_MAX=[2.0, 3.0, 4.0])
+    curve = table("RATE", TIME=np.arange(9.0), COUNTS=counts((9, 2)), FRACEXP=np.ones((9, 2)))
+    yield write_image("in.fits", counts((3, 6, 7)).astype(np.uint16), bands, **SKY).read_bytes()
+    yield write("in.fits", fits.CompImageHDU(counts((6, 7)))).read_bytes()
+    yield write("in.fits", curve).read_bytes()
+
+
+def damaged(content, generator):
+    values = [b"", b"0", b"-1", b"1", b"3", b"2.5", b"1E999", b"9" * 25, b"T", b"'x'", b"'1PJ'"]
+    cards = [n for n in range(0, len(content), 80) if content[n + 8 : n + 10] == b"= "]
+    content = bytearray(content)
+    for start in generator.sample(cards, generator.randint(1, 2)):
+        match generator.randrange(6):
+            case 0:
+                content[start : start + 80] = b" " * 80
+            case 1:
+                content[start + generator.randrange(31)] = generator.randrange(256)
+            case 2:
+                content[generator.randrange(len(content))] = generator.randrange(256)
+            case _:
+                content[start + 10 : start + 80] = generator.choice(values).rjust(20).ljust(70)
+    packed = gzip.compress(content) if generator.random() < 0.1 else bytes(content)
+    return packed[: generator.randrange(len(packed))] if generator.random() < 0.15 else packed
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_damaged_files_give_a_result_or_a_message(command):
+    generator = random.Random(2008)
+    statuses = []
+    for content in list(undamaged_files()):
+        for _ in range(150):
+            Path("in.fits").write_bytes(damaged(content, generator))
+            run = command("in.fits -q -j1 -o out.fits --flux-csv out.csv")
+            statuses.append(run.status)
+            assert len(run.stderr.splitlines()) == run.status
+            assert names_in() == ["in.fits", *(() if run.status else ("out.csv", "out.fits"))]
+            for name in names_in():
+                Path(name).unlink()
+    assert set(statuses) == {0, 1}
