@@ -13,7 +13,7 @@ DESCRIPTION = (
 EXAMPLES = {
     "Write counts.denoised.fits": "counts.fits",
     "An exposure-corrected image, and a look at it": (
-        "counts.fits --exposure expmap.fits --quantity rate --plot look.png"
+        "counts.fits --exposure expmap.fits --quantity rate -o rate.fits --plot rate.png"
     ),
     "The spectrum of a source in a cube": "cube.fits --aperture 32,32,8 --flux-csv flux.csv",
     "A batch that can be resumed": "obs/*.fits --output-dir out --skip-existing --json",

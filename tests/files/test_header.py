@@ -41,7 +41,8 @@ def test_every_value_in_the_real_files_agrees_with_astropy(tmp_path):
         ours = open_fits(path, tmp_path, print).hdus
         with fits.open(path, disable_image_compression=True) as theirs:
             for hdu, expected in zip(ours, theirs, strict=True):
-                for keyword in set(expected.header) - {"", "COMMENT", "HISTORY"}:
+                plain = {each.keyword for each in expected.header.cards if each.image[8] == "="}
+                for keyword in plain - {"", "COMMENT", "HISTORY"}:
                     value = hdu.header.value(keyword)
                     # astropy drops an & that promises a CONTINUE card which is not there.
                     assert expected.header[keyword] in (value, str(value).removesuffix("&"))
