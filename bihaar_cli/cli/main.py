@@ -1,5 +1,6 @@
 """The entry point, which sets up the process before anything slow is imported."""
 
+import io
 import logging
 import os
 import sys
@@ -11,6 +12,9 @@ from bihaar_cli.cli.texts import CLOSED_PIPE
 
 def main() -> None:
     exit_on_signals()
+    # A daemon may start the command with these closed.
+    sys.stdout = sys.stdout or io.StringIO()
+    sys.stderr = sys.stderr or io.StringIO()
     # The cores are shared out by --jobs, so no library may start threads of its own.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")

@@ -10,11 +10,11 @@ import numpy as np
 from bihaar_cli.engine.stores import Array, Box, DiskArray, Shape, Source, shape_of, whole
 from bihaar_cli.errors import DenoiseError
 from bihaar_cli.files.hdus import Hdu
-from bihaar_cli.files.sources import scaled, spans
+from bihaar_cli.files.sources import Combined, scaled, spans
 from bihaar_cli.files.unpacking import CHUNK
 
 MOST_COLUMNS = 999
-_NUMERIC = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+_NUMERIC = {"L": "u1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _BITS = dict(L=8, X=1, B=8, I=16, J=32, K=64, A=8, E=32, D=64, C=64, M=128, P=64, Q=128)  # noqa: C408
 
 
@@ -82,7 +82,8 @@ class Table:
         if letter not in _NUMERIC or not widths[number - 1]:
             return None
         span = slice(start, start + widths[number - 1])
-        return _BinaryField(self.rows, span, np.dtype(_NUMERIC[letter]))
+        field = _BinaryField(self.rows, span, np.dtype(_NUMERIC[letter]))
+        return Combined(np.equal, (field, np.full((1, 1), ord("T")))) if letter == "L" else field
 
     def _text_field(self, number: int) -> Source | None:
         letter, width = self._form(number, r"([AIFED])([1-9]\d*).*")

@@ -14,6 +14,7 @@ from bihaar_cli.files.hdus import FitsFile, Hdu
 from bihaar_cli.files.images import image_values, long_axes, size_in_words, squeezed
 from bihaar_cli.files.sky import check_same_place, describe
 from bihaar_cli.files.sources import BetweenPlanes, Reshaped
+from bihaar_cli.files.suitability import refuse_background_unit
 
 # Missions whose exposure maps carry no BUNIT.
 _USUAL_EXPOSURE_UNITS = {"XMM": "s", "EROSITA": "s", "ROSAT": "s", "GLAST": "cm2 s"}
@@ -38,6 +39,8 @@ class MapImage:
             raise DenoiseError(
                 "this is the image of counts itself. Name the map's file, or its HDU in brackets."
             )
+        if self.role == "background":
+            refuse_background_unit(self.hdu.header.text("BUNIT"))
         shape = self._aligned_shape(counts)
         if not counts.is_one_dimensional and not check_same_place(counts.hdu, self.hdu):
             warn("its coordinates cannot be compared with the counts', so it is matched by pixel.")

@@ -78,7 +78,7 @@ class Location:
 
 def absolute(name: str) -> Path | None:
     """None stands for standard input or output."""
-    return None if name == STANDARD_STREAM else Path(name).absolute()
+    return None if name in (STANDARD_STREAM, "/dev/stdin", "/dev/stdout") else Path(name).absolute()
 
 
 def is_stream(path: Path | None) -> bool:

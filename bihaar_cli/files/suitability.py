@@ -64,6 +64,14 @@ def refuse_flux(unit: str) -> None:
         )
 
 
+def refuse_background_unit(unit: str) -> None:
+    if _FLUX_UNIT.search(unit) or _EXPOSURE_UNIT.fullmatch(unit):
+        raise DenoiseError(
+            f"its unit is '{unit}', and a background must be in counts per pixel. "
+            "Scale it to the exposure and the pixels of this observation."
+        )
+
+
 def refuse_less_than_a_photon(total: float) -> None:
     """A flux map with no unit would otherwise pass under --allow-fractional."""
     if 0 < total < 0.5:

@@ -24,7 +24,7 @@ class Listener(Protocol):
         """Called once for each input, in the order of the inputs."""
 
     def progressed(self, done: int, total: int) -> None:
-        """The pieces of one pass over the input that this process is working on."""
+        """The pieces of one pass over the oldest input that is being worked on."""
 
     def warn(self, text: str) -> None: ...
 
@@ -71,7 +71,9 @@ def _side_by_side(
     from bihaar_cli.pipeline.processes import in_processes  # a single input does without
 
     starved = []
-    share = Resources(cores=everything.cores // workers, budget=everything.budget // workers)
+    share = replace(
+        everything, cores=everything.cores // workers, budget=everything.budget // workers
+    )
     with closing(in_processes(ledger.tasks(numbers), workers, share)) as attempts:
         for each in attempts:
             if each.lacked_memory:
@@ -79,7 +81,7 @@ def _side_by_side(
                 starved.append(each.number)
             else:
                 yield each
-    yield from in_processes(ledger.tasks(sorted(starved)), 1, replace(everything, progress=None))
+    yield from in_processes(ledger.tasks(sorted(starved)), 1, everything)
 
 
 class _Ledger:

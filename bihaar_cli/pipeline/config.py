@@ -4,6 +4,7 @@ import difflib
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +84,9 @@ def _as_typed(name: str, value: Any) -> Any:
         return ",".join(map(str, value))
     if name in ("hdu", "background", "max_memory") and type(value) in (int, float):
         return str(value)
+    if isinstance(value, str) and OPTIONS[name].kind in (int, float):
+        with suppress(ValueError):
+            return OPTIONS[name].kind(value)
     if isinstance(value, str) and OPTIONS[name].choices:
         return value.lower()
     if isinstance(value, str) and OPTIONS[name].is_path:

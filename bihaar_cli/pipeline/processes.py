@@ -21,22 +21,30 @@ _STOPPING_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 def in_processes(
     tasks: Iterator[Task], count: int, resources: Resources
 ) -> Generator[Attempt, None, None]:
-    """Yield each attempt as it ends. Closing the generator stops every worker at once."""
+    """Yield each attempt as it ends. Closing the generator stops every worker at once.
+
+    The progress that is passed on is that of the oldest task.
+    """
     workers: list[_Worker] = []
     busy: dict[Any, tuple[_Worker, Task]] = {}
     try:
         while True:
             while len(busy) < count and (task := next(tasks, None)):
                 idle = (each for each in workers if each.is_alive and each.pipe not in busy)
-                worker = next(idle, None) or _Worker(resources, workers)
+                worker = next(idle, None) or _Worker(replace(resources, progress=None), workers)
                 with suppress(OSError):  # a worker that has just died is noticed below
                     worker.pipe.send(task)
                 busy[worker.pipe] = worker, task
             if not busy:
                 return
             for pipe in wait(list(busy)):
-                worker, task = busy.pop(pipe)
-                yield worker.answer(task)
+                worker, task = busy[pipe]
+                answer = worker.answer(task)
+                if isinstance(answer, Attempt):
+                    del busy[pipe]
+                    yield answer
+                elif resources.progress and pipe is next(iter(busy)):
+                    resources.progress(*answer)
     finally:
         for worker in workers:
             worker.stop()
@@ -61,7 +69,8 @@ class _Worker:
     def is_alive(self) -> bool:
         return self._process.is_alive()
 
-    def answer(self, task: Task) -> Attempt:
+    def answer(self, task: Task) -> Attempt | tuple[int, int]:
+        """The finished attempt, or how far it has come."""
         try:
             return self.pipe.recv()
         except (EOFError, OSError):
@@ -81,12 +90,14 @@ def _serve(pipe: Connection, parents_end: Connection, resources: Resources) -> N
     parents_end.close()
     parent = os.getppid()
 
-    def stop_if_orphaned(_done: int, _total: int) -> None:
+    def progress(done: int, total: int) -> None:
         if os.getppid() != parent:
             sys.exit(1)
+        if done < total:
+            pipe.send((done, total))
 
     try:
         while True:
-            pipe.send(attempt(pipe.recv(), replace(resources, progress=stop_if_orphaned)))
+            pipe.send(attempt(pipe.recv(), replace(resources, progress=progress)))
     except (EOFError, OSError):
         return

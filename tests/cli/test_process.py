@@ -30,6 +30,7 @@ from tests.support import (
     [
         "gzip < in.fits | poisson-denoise - > out.fits",
         "poisson-denoise '-[sci]' -v -o - < in.fits | cat > out.fits",
+        "poisson-denoise /dev/stdin -o /dev/stdout < in.fits > out.fits 2>&-",
         "poisson-denoise <(cat in.fits) -o >(cat > out.fits); wait $!",
     ],
 )

@@ -42,6 +42,13 @@ def test_a_constant_background(command):
     assert data("in.denoised.fits").sum() == pytest.approx(counts().sum() - 480, rel=1e-5)
 
 
+@pytest.mark.parametrize("unit", ["count/s", "s-1 MeV-1 sr-1", "s"])
+def test_a_background_that_is_not_in_counts_is_refused(command, unit):
+    write_image("in.fits")
+    write_image("background.fits", BACKGROUND, BUNIT=unit)
+    command("in.fits --background background.fits").fails(unit, "counts per pixel")
+
+
 def test_a_rate_with_no_stated_unit_gets_a_warning(command):
     write_image("in.fits")
     write_image("exposure.fits", EXPOSURE + 1)

@@ -36,8 +36,9 @@ def test_a_spectrum_keeps_its_columns_and_gains_one(command):
     assert_valid_checksums("in.denoised.fits")
 
 
-def test_bad_channels_are_left_out(command):
-    quality = np.where(np.arange(100) % 17 == 3, 5, 0)
+@pytest.mark.parametrize("dtype", [np.int16, bool])
+def test_bad_channels_are_left_out(command, dtype):
+    quality = np.where(np.arange(100) % 17 == 3, 5, 0).astype(dtype)
     write("in.pha", table("SPECTRUM", COUNTS=np.where(quality, 9999, COUNTS), QUALITY=quality))
     command("in.pha --flux-csv flux.csv").succeeds()
     np.testing.assert_array_equal(denoised(), denoise(COUNTS, mask=quality == 0).intensity)

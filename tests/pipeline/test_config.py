@@ -24,7 +24,7 @@ def test_a_printed_config_reads_back_the_same(command):
 
 
 def test_keys_and_values_as_people_write_them(in_force):
-    text = 'first_level = 2\nclobber = true\nhdu = 1\naperture = [1, 2.5, 3]\ntransform = "Haar"'
+    text = 'first_level = "2"\nclobber = true\nhdu = 1\naperture = [1, 2.5, 3]\ntransform = "Haar"'
     expected = {"first-level": 2, "overwrite": True, "hdu": "1", "aperture": "1,2.5,3"}
     assert in_force(text).items() >= (expected | {"transform": "haar"}).items()
 
