@@ -1,9 +1,11 @@
 """A whole run: survey, sum up the pyramid, then test and rebuild from coarse to fine."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from bihaar_cli.engine.accurate.rounds import improve, improvement_task_bytes
 from bihaar_cli.engine.coarsest import Start
 from bihaar_cli.engine.corrections import corrected_alpha, significance_for
 from bihaar_cli.engine.estimates import Estimate, Products
@@ -36,16 +38,12 @@ def run(
     found = survey(observation, settings, workspace)
     plan = plan_for(observation.shape, found.total / found.observed_pixels, settings)
     foot = pixel_layer(observation, found, plan)
-    workspace.reserve(pyramid_task_bytes(foot, plan))
-    layers = build_pyramid(foot, plan, workspace)
-
     is_plain = found.weight_shape is None and found.background_shape is None
     products = Products(
         result, significance, settings=plan.settings, observation=None if is_plain else observation
     )
-    tally, alpha = _corrected_descent(plan, layers, products, workspace)
-    for layer in layers[1:]:
-        workspace.release(*layer.cells.sources.values())
+    estimate = _accurate if settings.preset == "accurate" else _tested
+    tally, alpha = estimate(foot, plan, products, workspace)
     return Report(
         settings=plan.settings,
         scales=_scales(plan, tally),
@@ -64,6 +62,30 @@ def _check_quantity(observation: Observation, settings: Settings) -> None:
         raise DenoiseError("--quantity rate divides by the exposure. Give --exposure too.")
     if settings.quantity == "net" and observation.background is None:
         raise DenoiseError("--quantity net takes away the background. Give --background too.")
+
+
+def _tested(
+    foot: Layer, plan: Plan, products: Products, workspace: Workspace
+) -> tuple[Tally, float | None]:
+    workspace.reserve(pyramid_task_bytes(foot, plan))
+    layers = build_pyramid(foot, plan, workspace)
+    outcome = _corrected_descent(plan, layers, products, workspace)
+    for layer in layers[1:]:
+        workspace.release(*layer.cells.sources.values())
+    return outcome
+
+
+def _accurate(
+    foot: Layer, plan: Plan, products: Products, workspace: Workspace
+) -> tuple[Tally, float | None]:
+    """Improve on the tested estimate. The tally and the significance stay those of the tests."""
+    workspace.reserve(max(pyramid_task_bytes(foot, plan), improvement_task_bytes(foot, plan)))
+    pilot = workspace.array(foot.shape, foot.dtype)
+    net_products = replace(products, values=pilot, settings=replace(plan.settings, quantity="net"))
+    tally, alpha = _tested(foot, plan, net_products, workspace)
+    tally.counts = improve(pilot, foot, plan, replace(products, significance=None), workspace)
+    workspace.release(pilot)
+    return tally, alpha
 
 
 def _corrected_descent(

@@ -1,0 +1,1 @@
+"""`--preset accurate`: Wiener filters in overlapping windows, guided by the tested estimate."""

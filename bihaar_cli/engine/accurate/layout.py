@@ -1,0 +1,53 @@
+"""Which windows filter an array, and in which tiles. Both follow from shape and settings alone."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+from bihaar_cli.engine.accurate.windows import AxisWindows, Windows
+from bihaar_cli.engine.stores import Box, Shape
+
+SMALLEST_WINDOW = 4
+LARGEST_WINDOW = {0: SMALLEST_WINDOW, 1: 512, 2: 64, 3: 32}
+"""By the number of axes that the windows span."""
+OVERLAP = {0: 1, 1: 4, 2: 4, 3: 2}
+"""The windows over a pixel along each axis, by the number of axes along which they slide."""
+ROW_PREFERENCE = 2
+"""How much longer a tile is along the last axis, where files and numpy's loops run."""
+
+
+def cascade_for(shape: Shape, axes: Sequence[int]) -> list[Windows]:
+    """Grids of windows that span `axes`, from the largest to the smallest."""
+    lengths = [length if index in axes else 1 for index, length in enumerate(shape)]
+    size = LARGEST_WINDOW[sum(length > 1 for length in lengths)]
+    cascade: list[Windows] = []
+    while size >= SMALLEST_WINDOW:
+        step = size // OVERLAP[sum(length > size for length in lengths)]
+        along = (AxisWindows(size, step) if n > size else AxisWindows(n, n) for n in lengths)
+        if (windows := Windows(tuple(along))) not in cascade:
+            cascade.append(windows)
+        size //= 2
+    return cascade
+
+
+def tiles_for(
+    shape: Shape, steps: Shape, margins: Shape, fits: Callable[[Shape], bool]
+) -> list[Box]:
+    """Tiles that cover `shape` and start at multiples of `steps`, cut until one `fits`.
+
+    Cuts go where the `margins`, which are worked twice, make up the least of a tile.
+    """
+    counts, sides = [1] * len(shape), list(shape)
+    last = len(shape) - 1
+
+    def spare(index: int) -> float:
+        return sides[index] / (margins[index] + 0.01) / (ROW_PREFERENCE if index == last else 1)
+
+    while not fits(tuple(sides)):
+        index = max((i for i, step in enumerate(steps) if sides[i] > step), key=spare)
+        counts[index] += 1 + counts[index] // 8
+        sides[index] = -(-shape[index] // (counts[index] * steps[index])) * steps[index]
+    spans = (
+        [slice(start, min(start + side, length)) for start in range(0, length, side)]
+        for length, side in zip(shape, sides, strict=True)
+    )
+    return list(itertools.product(*spans))
