@@ -59,19 +59,32 @@ class Picture:
 
 def draw(path: Path, file_format: str, picture: Picture) -> None:
     # A file name is not a formula, and a date would change the bytes from run to run.
-    style: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
+    style: Any = {
+        "text.parse_math": False,
+        "text.usetex": False,
+        "axes.formatter.use_mathtext": False,
+        "font.size": 9,
+    }
     metadata = {"CreationDate": None} if file_format == "pdf" else {}
     plane, curves = picture.plane, picture.curves
-    heights = [5.3] * bool(plane) + [3.0 if plane or len(curves) > 1 else 4.5] * len(curves)
+    curve_height = 3.0 if plane or len(curves) > 1 else 4.5
+    heights = [0.4, *([_height_of(plane)] if plane else []), *[curve_height] * len(curves)]
     with _DRAWING, matplotlib.rc_context(style):
         figure = Figure(figsize=(13 if plane else 10, sum(heights)), layout="constrained")
-        figure.suptitle(picture.title.encode(errors="replace").decode(), fontsize=11)
-        rows = list(figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0])
+        top, *rows = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
+        title = picture.title.encode(errors="replace").decode()
+        top.text(0.5, 0.6, title, ha="center", va="center", fontsize=11, in_layout=False)
         if plane:
             _draw_plane(rows.pop(0), plane)
         for row, curve in zip(rows, curves, strict=True):
             _draw_curve(row.subplots(), curve)
         figure.savefig(path, format=file_format, dpi=110, metadata=metadata)
+
+
+def _height_of(plane: Plane) -> float:
+    """In inches, with room for the labels and the colour bars."""
+    rows, columns = plane.shape
+    return 1.4 + 3.8 * min(max(rows / columns, 0.4), 1.4)
 
 
 def _draw_plane(figure: Any, plane: Plane) -> None:
@@ -125,6 +138,9 @@ def _frame(panel: Any, plane: Plane, *, is_first: bool) -> None:
             axis.set_major_locator(_FitsPixels())
             axis.set_major_formatter(lambda place, _: f"{place + 1:g}")
         return
+    # The frame of an all-sky map is off the sky, so it can carry no ticks.
+    if _degrees_across(plane) > 60:
+        panel.coords.grid(color="0.5", linewidth=0.5)
     for coordinate, kind in zip(panel.coords, plane.wcs.wcs.ctype, strict=True):
         coordinate.set_axislabel(kind.partition("-")[0])
         coordinate.set_major_formatter("d.ddd" if _degrees_across(plane) < 1 else "d.d")
@@ -174,6 +190,8 @@ def _residuals(plane: Plane) -> tuple[Array, int]:
 
 
 def _draw_curve(panel: Any, curve: Curve) -> None:
+    if _is_logarithmic(curve.places):
+        _use_logarithms(panel, curve)
     is_crowded = np.count_nonzero(np.isfinite(curve.estimate)) > 200
     panel.errorbar(
         curve.places,
@@ -189,16 +207,19 @@ def _draw_curve(panel: Any, curve: Curve) -> None:
     marker = "" if is_crowded else "."
     panel.plot(curve.places, curve.estimate, color="C3", marker=marker, zorder=3, label="estimate")
     panel.set(xlabel=curve.x_label, ylabel=curve.y_label)
-    if _is_logarithmic(curve.places):
-        panel.set_xscale("log")
-        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=20))
-        panel.xaxis.set_major_formatter("{x:g}")
-        panel.xaxis.set_minor_formatter("")
-        # A spectrum in such bins falls by decades, and may end in empty ones.
-        errors = curve.error[curve.error > 0]
-        if errors.size and np.nanmax(curve.measured) > 300 * errors.min():
-            panel.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(errors.min())))
     panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0)
+
+
+def _use_logarithms(panel: Any, curve: Curve) -> None:
+    panel.set_xscale("log")
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=20))
+    # A spectrum in such bins may fall by decades, and end in empty ones.
+    errors = curve.error[curve.error > 0]
+    if errors.size and np.nanmax(curve.measured) > 300 * errors.min():
+        panel.set_yscale("symlog", linthresh=10.0 ** math.ceil(math.log10(errors.min())))
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
 
 
 def _is_logarithmic(places: Array) -> bool:

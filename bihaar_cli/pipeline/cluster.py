@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from distributed import Client, KilledWorker, as_completed, get_worker
+from distributed.comm import CommClosedError, get_address_host_port
 
 from bihaar_cli import __version__
 from bihaar_cli.errors import DenoiseError
@@ -27,7 +28,8 @@ class Cluster:
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """The pieces of one input."""
-        futures = self._client.map(function, items, pure=False)
+        with _needing_the_scheduler():
+            futures = self._client.map(function, items, pure=False)
         try:
             for future in futures:
                 yield _result(future)
@@ -41,7 +43,8 @@ class Cluster:
         try:
             while True:
                 for task in itertools.islice(tasks, max(self._window() - len(running), 0)):
-                    future = self._client.submit(_attempt_on_worker, task, budget, pure=False)
+                    with _needing_the_scheduler():
+                        future = self._client.submit(_attempt_on_worker, task, budget, pure=False)
                     running[future] = task
                     finished.add(future)
                 if not running:
@@ -57,10 +60,8 @@ class Cluster:
 
     def _window(self) -> int:
         """Asked anew each time, since a queue system starts workers one by one."""
-        try:
+        with _needing_the_scheduler():
             return _TASKS_PER_THREAD * max(sum(self._client.nthreads().values()), 1)
-        except Exception as error:  # a closed client raises the base class itself
-            raise _lost_scheduler() from error
 
     def _cancel(self, futures: list[Any]) -> None:
         if self._client.status == "running":
@@ -71,6 +72,8 @@ class Cluster:
 @contextmanager
 def connected(address: str, warn: Warn) -> Iterator[Cluster]:
     try:
+        # A client that is given a malformed address takes long to fail, and does so noisily.
+        get_address_host_port(address)
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise DenoiseError(
@@ -124,12 +127,20 @@ def _result(future: Any) -> Any:
         raise DenoiseError(
             "each worker that tried it was lost. Give a smaller --max-memory, or larger workers."
         ) from error
-    except CancelledError as error:
+    except (CancelledError, CommClosedError) as error:
         raise _lost_scheduler() from error
     except FileNotFoundError as error:
         raise DenoiseError(
             "a worker cannot see the files. Keep inputs and outputs on a shared file system."
         ) from error
+
+
+@contextmanager
+def _needing_the_scheduler() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # in some versions a closed client raises the base class itself
+        raise _lost_scheduler() from error
 
 
 def _lost_scheduler() -> DenoiseError:

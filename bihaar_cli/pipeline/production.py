@@ -66,7 +66,7 @@ def produce(
         from bihaar_cli.pipeline.quick_look import draw_quick_look  # needs an extra
 
         file_format = job.destinations["plot"].name.rpartition(".")[2].lower()
-        title = f"{record.input.name}[{record.input.hdu}]"
+        title = f"{record.input.name}[{record.input.hdu}], as {settings.quantity}"
         draw_quick_look(paths["plot"], file_format, title, photometry, axis)
     if significance:
         significance.finish(record)

@@ -49,8 +49,8 @@ def test_each_band_gets_a_curve(command, pictures):
 
 
 def test_a_pdf_repeats_exactly(command):
-    command("-o a.fits --plot a.pdf", SAMPLES / "spectrum.pha").succeeds()
-    command("-o b.fits --plot b.PDF", SAMPLES / "spectrum.pha").succeeds()
+    command("-o a.fits --plot a.pdf", SAMPLES / "cube.fits").succeeds()
+    command("-o b.fits --plot b.PDF", SAMPLES / "cube.fits").succeeds()
     assert Path("a.pdf").read_bytes().startswith(b"%PDF")
     assert b"CreationDate" not in Path("a.pdf").read_bytes()
     assert Path("a.pdf").read_bytes() == Path("b.PDF").read_bytes()

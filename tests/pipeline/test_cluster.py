@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import counts, names_in, write_image
+from tests.support import counts, names_in, shell, write_image
 
 distributed = pytest.importorskip("distributed")
 
@@ -61,11 +61,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_bytes(command, folder, cl
         assert Path("remote", name).read_bytes() == Path("local", name).read_bytes()
 
 
-def test_an_unreachable_scheduler(command, monkeypatch):
-    monkeypatch.setattr("bihaar_cli.pipeline.cluster.CONNECT_SECONDS", 0.3)
+@pytest.mark.parametrize("form", ["tcp://127.0.0.1:{}", "tcp://127.0.0.1:{}x"])
+def test_an_unreachable_scheduler(folder, form):
     write_image("in.fits")
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
-        command("in.fits --scheduler", address).fails(f"cannot reach a Dask scheduler at {address}")
-    assert names_in() == ["in.fits"]
+        address = form.format(reserved.getsockname()[1])
+        run = shell(f"poisson-denoise in.fits --scheduler {address}")
+    run.fails(f"cannot reach a Dask scheduler at {address}")
+    assert (len(run.stderr.splitlines()), names_in()) == (1, ["in.fits"])
