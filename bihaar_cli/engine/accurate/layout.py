@@ -22,7 +22,11 @@ def cascade_for(shape: Shape, axes: Sequence[int]) -> list[Windows]:
     cascade: list[Windows] = []
     while size >= SMALLEST_WINDOW:
         step = size // OVERLAP[sum(length > size for length in lengths)]
-        along = (AxisWindows(size, step) if n > size else AxisWindows(n, n) for n in lengths)
+        # One window holds all of an axis that is no longer than it.
+        along = (
+            AxisWindows(axis, min(size, length), step if length > size else length)
+            for axis, length in enumerate(lengths, start=-len(shape))
+        )
         if (windows := Windows(tuple(along))) not in cascade:
             cascade.append(windows)
         size //= 2

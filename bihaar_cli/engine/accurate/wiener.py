@@ -6,6 +6,7 @@ averaged, in favour of those that let the least noise through. So large windows 
 sky is smooth and small ones beside a sharp source, which keeps it from ringing.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,10 +25,10 @@ NOISE_AVERSION = 1.5
 LEAST_VARIANCE = 1e-9
 LEAST_SAY = 1e-9
 LEAST_STRETCHED_SAY = 0.1
-TILE_WINDOWS = 512
-TILE_COEFFICIENTS = (2**18, 2**21)
-"""Tiles are small enough to stay in cache, unless that would leave them mostly margin."""
-TILE_COPIES = 7
+TILE_COEFFICIENTS = 2**20
+# The most arrays that a task holds at once, of its coefficients and of its pixels.
+COEFFICIENT_COPIES = 4
+PIXEL_COPIES = 14
 
 
 class Blend(NamedTuple):
@@ -57,7 +58,9 @@ def filtered(
 def stage_bytes(windows: Windows, pixels: Layer) -> int:
     """The memory that a task of `filtered` takes for these windows."""
     tile = _tiles(windows, pixels.shape)[0]
-    return windows.coefficients_for(shape_of(tile)) * TILE_COPIES * pixels.dtype.itemsize
+    values = COEFFICIENT_COPIES * windows.coefficients_for(shape_of(tile))
+    values += PIXEL_COPIES * math.prod(shape_of(windows.reach(tile)))
+    return values * pixels.dtype.itemsize
 
 
 @dataclass(frozen=True)
@@ -79,12 +82,12 @@ class Stage:
         measured, variance = self._departures(guide[within(self._held(box), box)], box)
         measured += expected
 
-        constant = self._constant(coarser, expected[0], measured[0], variance[0])
+        constant = self._constant(coarser, expected[0], measured[0], variance)
         gain = self._gain(expected, measured, variance)
         measured *= gain
         measured[0] = constant
-        noise = np.einsum("i...,i...,i...->...", gain, gain, variance) / self.windows.pixels
-        del expected, gain, variance
+        noise = variance * np.einsum("i...,i...->...", gain, gain) / self.windows.pixels
+        del expected, gain
         # Large windows hide more bias behind the same noise, so they count for less.
         weights = noise**-NOISE_AVERSION / self.windows.side
         measured *= weights
@@ -102,7 +105,7 @@ class Stage:
         return clipped(box, self.guide.shape)
 
     def _departures(self, guide: Array, box: Box) -> tuple[Array, Array]:
-        """The coefficients of the counts' departure from the `guide`, and their variances.
+        """The coefficients of the counts' departure from the `guide`, and their variance.
 
         Beyond the data, as in a gap, there is no departure: mirrored photons would count twice.
         """
@@ -115,12 +118,10 @@ class Stage:
         noise = (np.maximum(expected, 0) + say / windows.pixels) / readings.divisor**2
         # A window that is partly unobserved must not pass for a quiet one.
         observed = np.maximum(windows.means(padded(say, held, box)), LEAST_SAY)
-        variances = windows.variances(padded(noise, held, box))
-        variances /= observed
-        variances += LEAST_VARIANCE
+        variance = windows.means(padded(noise, held, box)) / observed + LEAST_VARIANCE
         departures = windows.transform(padded(departure, held, box))
         departures /= np.sqrt(np.maximum(observed, LEAST_STRETCHED_SAY))
-        return departures, variances
+        return departures, variance
 
     def _gain(self, expected: Array, measured: Array, variance: Array) -> Array:
         """The Wiener factors, written over `expected`."""
@@ -154,11 +155,8 @@ def _mirrored(store: Store, box: Box) -> Array:
 
 
 def _tiles(windows: Windows, shape: Shape) -> list[Box]:
-    least, most = TILE_COEFFICIENTS
-    limit = min(max(TILE_WINDOWS * windows.pixels, least), most)
-
     def fits(sides: Shape) -> bool:
-        return windows.coefficients_for(sides) <= limit
+        return windows.coefficients_for(sides) <= TILE_COEFFICIENTS
 
     steps = tuple(axis.step for axis in windows.axes)
     return tiles_for(shape, steps, tuple(axis.margin for axis in windows.axes), fits)

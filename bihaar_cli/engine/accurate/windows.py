@@ -1,16 +1,16 @@
 """Cosine transforms of overlapping windows. One step along one axis serves every dimension.
 
-The coefficients of an array with n axes have 2n: first the frequencies, then the windows. Sums
-over a window's frequencies then run along whole rows, however small the windows are.
+Coefficients have the frequency as their first axis and the grid of windows as the rest, so that
+numpy's loops run along whole rows of windows, however small each is.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 from bihaar_cli.engine.stores import Array, Box, Shape
 
@@ -21,8 +21,12 @@ PRODUCT_ROWS = 64
 
 @dataclass(frozen=True)
 class AxisWindows:
-    """Windows of `size` pixels along one axis, which start at each multiple of `step`."""
+    """Windows of `size` pixels, which start at each multiple of `step` along an axis.
 
+    The `axis` is counted from the end, where it stays as frequency axes come and go in front.
+    """
+
+    axis: int
     size: int
     step: int
 
@@ -35,40 +39,40 @@ class AxisWindows:
         first, last = span.start // self.step, (span.stop - 1) // self.step
         return slice(first * self.step - self.margin, last * self.step + self.size)
 
-    def cosines(self) -> Array:
-        """The orthonormal DCT-II, a row for each frequency."""
-        return _cosines(self.size)
+    def cut(self, values: Array) -> Array:
+        """A view of the windows, with the place within each as a new first axis."""
+        shape, strides = list(values.shape), list(values.strides)
+        shape[self.axis] = (shape[self.axis] - self.margin) // self.step
+        strides[self.axis] *= self.step
+        place = values.strides[self.axis]
+        return as_strided(values, (self.size, *shape), (place, *strides), writeable=False)
 
-    def taper(self) -> Array:
-        """The say that a window has in each of its pixels. A pixel's sum to about 1."""
-        if not self.margin:
-            return np.ones(self.size)
-        arch = np.sin(np.pi * (np.arange(self.size) + 0.5) / self.size)
-        return arch * (self.step / arch.sum())
-
-    def analyse(self, values: Array, matrix: Array, axis: int) -> Array:
-        """Apply `matrix` to each window along `axis`; its rows make a new first axis."""
-        windows = sliding_window_view(values, self.size, axis % values.ndim)
-        windows = np.moveaxis(windows, -1, 0)[_along(axis, slice(None, None, self.step))]
-        return _product(matrix, windows)
-
-    def synthesise(self, coefficients: Array, matrix: Array, axis: int) -> Array:
-        """Undo the first axis with `matrix`, and add up the tapered windows where all overlap."""
-        windows = _product(matrix.T * self.taper()[:, None], coefficients)
-        overlap = self.size // self.step
-        count = windows.shape[axis] - overlap + 1
-        parts = windows.reshape(overlap, self.step, *windows.shape[1:])
-        total = parts[-1][_along(axis, slice(0, count))]
-        for shift, part in enumerate(parts[-2::-1], start=1):
-            total = total + part[_along(axis, slice(shift, shift + count))]
+    def join(self, windows: Array) -> Array:
+        """Add up windows laid out as by `cut`, over the pixels that have their full number."""
+        parts = windows.reshape(-1, self.step, *windows.shape[1:])
+        count = windows.shape[self.axis] - len(parts) + 1
+        shifted = (
+            part[..., shift : shift + count, *[slice(None)] * (-self.axis - 1)]
+            for shift, part in enumerate(parts[::-1])
+        )
+        total = next(shifted).copy()
+        for part in shifted:
+            total += part
         shape = list(total.shape[1:])
-        shape[axis] *= self.step
-        return np.moveaxis(total, 0, axis).reshape(shape)
+        shape[self.axis] *= self.step
+        return np.moveaxis(total, 0, self.axis).reshape(shape)
+
+    def taper(self, dtype: np.dtype[Any]) -> Array:
+        """What a window counts for in each of its pixels. A pixel's sum to about 1."""
+        if not self.margin:
+            return np.ones(self.size, dtype)
+        arch = np.sin(np.pi * (np.arange(self.size) + 0.5) / self.size)
+        return (arch * (self.step / arch.sum())).astype(dtype)
 
 
 @dataclass(frozen=True)
 class Windows:
-    """A grid of windows. Its transforms take the values in `reach(box)`, and give those in `box`.
+    """A grid of windows. It takes the values in `reach(box)`, and gives back those in `box`.
 
     A box starts at a multiple of the steps. What is given back is rounded up to one as well.
     """
@@ -82,7 +86,11 @@ class Windows:
     @property
     def side(self) -> float:
         """The geometric mean of a window's sides, less those of one pixel."""
-        return self.pixels ** (1 / max(sum(axis.size > 1 for axis in self.axes), 1))
+        return self.pixels ** (1 / max(len(self._spanned), 1))
+
+    @property
+    def _spanned(self) -> list[AxisWindows]:
+        return [axis for axis in self.axes if axis.size > 1]
 
     def reach(self, box: Box) -> Box:
         return tuple(axis.reach(span) for axis, span in zip(self.axes, box, strict=True))
@@ -95,69 +103,64 @@ class Windows:
         )
 
     def transform(self, values: Array) -> Array:
-        """The coefficients: a row for each frequency, of which the first is the constant."""
-        return self._analyse(values, AxisWindows.cosines)
-
-    def variances(self, pixel_variances: Array) -> Array:
-        """The variance of each coefficient, where the pixels are independent."""
-        return self._analyse(pixel_variances, lambda axis: axis.cosines() ** 2)
-
-    def means(self, values: Array) -> Array:
-        return self._analyse(values, lambda axis: np.full((1, axis.size), 1 / axis.size))[0]
+        """The orthonormal DCT-II of each window, in a new array. The constant comes first."""
+        if not self._spanned:
+            return values[np.newaxis].copy()
+        for axis in reversed(self._spanned):
+            values = _product(_cosines(axis.size, values.dtype), axis.cut(values))
+        return values.reshape(-1, *values.shape[-len(self.axes) :])
 
     def rebuild(self, coefficients: Array) -> Array:
         """The tapered sum of the windows that have these coefficients."""
-        return self._synthesise(coefficients, AxisWindows.cosines)
+        sizes = [axis.size for axis in self._spanned]
+        values = coefficients.reshape(*sizes, *coefficients.shape[1:])
+        for axis in self._spanned:
+            inverse = _cosines(axis.size, values.dtype).T * axis.taper(values.dtype)[:, None]
+            values = axis.join(_product(inverse, values))
+        return values
+
+    def means(self, values: Array) -> Array:
+        for axis in self._spanned:
+            values = axis.cut(values).sum(axis=0)
+        return values / self.pixels
 
     def spread(self, levels: Array) -> Array:
         """The tapered sum of windows that are each flat, at these levels."""
-        return self._synthesise(levels[np.newaxis], lambda axis: np.ones((1, axis.size)))
-
-    def _analyse(self, values: Array, matrix_of: Callable[[AxisWindows], Array]) -> Array:
-        for index in range(-1, -len(self.axes) - 1, -1):
-            values = self.axes[index].analyse(values, matrix_of(self.axes[index]), index)
-        return values.reshape(-1, *values.shape[len(self.axes) :])
-
-    def _synthesise(self, values: Array, matrix_of: Callable[[AxisWindows], Array]) -> Array:
-        matrices = [matrix_of(axis) for axis in self.axes]
-        values = values.reshape(*map(len, matrices), *values.shape[1:])
-        for index in range(-len(self.axes), 0):
-            values = self.axes[index].synthesise(values, matrices[index], index)
-        return values
+        for axis in reversed(self._spanned):
+            levels = axis.join(np.multiply.outer(axis.taper(levels.dtype), levels))
+        return levels
 
 
 @cache
-def _cosines(size: int) -> Array:
+def _cosines(size: int, dtype: np.dtype[Any]) -> Array:
     rows = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
-    return rows / np.sqrt((rows**2).sum(axis=1, keepdims=True))
-
-
-def _along(axis: int, span: slice) -> tuple[object, ...]:
-    """An index that takes `span` along a negative `axis`."""
-    return (..., span, *[slice(None)] * (-axis - 1))
+    return (rows / np.sqrt((rows**2).sum(axis=1, keepdims=True))).astype(dtype)
 
 
 def _product(matrix: Array, values: Array) -> Array:
-    """`matrix` times the first axis of `values`.
+    """A square `matrix` times the first axis of `values`.
 
     BLAS gets it in parts too small for its own threads, which would take cores beyond --jobs
     and could change the rounding.
     """
-    if matrix.size == 1:
-        return values
-    matrix = matrix.astype(values.dtype)
     columns = np.ascontiguousarray(values).reshape(len(values), -1)
-    product = np.empty((len(matrix), columns.shape[1]), values.dtype)
+    product = np.empty_like(columns)
     for start in range(0, len(matrix), PRODUCT_ROWS):
         rows, outcome = matrix[start : start + PRODUCT_ROWS], product[start : start + PRODUCT_ROWS]
         width = SERIAL_PRODUCT // rows.size
-        # Products with a vector go to other routines, which start their threads sooner.
-        done = columns.shape[1] // width * width if min(rows.shape) > 1 else 0
-        if done:
-            np.matmul(rows, _parts(columns[:, :done], width), out=_parts(outcome[:, :done], width))
-        np.einsum("ij,jk->ik", rows, columns[:, done:], out=outcome[:, done:])
-    return product.reshape(len(matrix), *values.shape[1:])
+        done = columns.shape[1] // width * width
+        _multiply(rows, _parts(columns[:, :done], width), _parts(outcome[:, :done], width))
+        _multiply(rows, columns[:, done:], outcome[:, done:])
+    return product.reshape(values.shape)
 
 
 def _parts(columns: Array, width: int) -> Array:
-    return columns.reshape(len(columns), -1, width).swapaxes(0, 1)
+    return columns.reshape(len(columns), columns.shape[1] // width, width).swapaxes(0, 1)
+
+
+def _multiply(rows: Array, columns: Array, outcome: Array) -> None:
+    if min(outcome.shape[-2:]) > 1:
+        np.matmul(rows, columns, out=outcome)
+    else:
+        # BLAS has other routines for a vector, which start their threads sooner.
+        np.einsum("ij,...jk->...ik", rows, columns, out=outcome)
