@@ -32,6 +32,8 @@ class Result:
     """The total over the observed pixels."""
     counts_out: float
     """The total of the expected counts, whichever quantity was asked for."""
+    coefficient_alpha: float | None
+    """The level of each test after any correction; None under a universal threshold."""
 
 
 def denoise(
@@ -94,6 +96,7 @@ def denoise(
         settings=asdict(report.settings),
         counts_in=report.counts_in,
         counts_out=report.counts_out,
+        coefficient_alpha=report.coefficient_alpha,
     )
 
 
@@ -115,8 +118,7 @@ def _map(values: ArrayLike | None, shape: Shape, name: str) -> Array | None:
     if len(shape) == 3 and array.shape in (shape[1:], (1, *shape[1:])):
         return array.reshape(1, *shape[1:])
     if len(shape) == 3 and name == "exposure" and array.shape == (shape[0] + 1, *shape[1:]):
-        edges = np.maximum(array, 0, dtype=np.float64)
-        return np.sqrt(edges[:-1] * edges[1:])
+        return array[:-1] / 2 + array[1:] / 2
     is_spectrum = len(shape) == 3 and array.shape == (shape[0], 1, 1)
     if array.shape != shape and not is_spectrum:
         raise DenoiseError(

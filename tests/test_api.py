@@ -107,8 +107,8 @@ def test_known_intensity_is_for_the_mean_exposure():
     assert denoise(counts, known_intensity=20, alpha=0.05, exposure=900).scales == plain.scales
 
 
-def test_an_exposure_cube_at_bin_edges_gives_geometric_means():
-    edges = np.array([1.0, 4, 16])[:, None, None] * ONES
+def test_an_exposure_cube_at_bin_edges_gives_their_means():
+    edges = np.array([1.0, 3, 13])[:, None, None] * ONES
     result = denoise(np.full((2, 8, 8), 1) * [[[200]], [[800]]], exposure=edges, quantity="rate")
     np.testing.assert_allclose(result.intensity, 100)
 

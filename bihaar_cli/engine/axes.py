@@ -39,7 +39,7 @@ class Axis(ABC):
 
     def extents(self, span: slice) -> Array:
         """The pixels in each cell of `span`."""
-        first = self._first_pixels(np.arange(span.start, span.stop))
+        first = self.first_pixels(np.arange(span.start, span.stop))
         return np.maximum(np.minimum(first + self.size, self.pixels) - np.maximum(first, 0), 0)
 
     def are_whole(self, span: slice) -> bool:
@@ -98,7 +98,8 @@ class Axis(ABC):
         """For each child, the greatest value among its parents."""
 
     @abstractmethod
-    def _first_pixels(self, cells: Array) -> Array: ...
+    def first_pixels(self, cells: Array) -> Array:
+        """Where each of `cells` begins, which may be before the data do."""
 
     @abstractmethod
     def _pairs(self, values: Array) -> tuple[Array, Array]: ...
@@ -146,7 +147,7 @@ class DecimatedAxis(Axis):
     def greatest(self, parents: Array) -> Array:
         return np.repeat(parents, 2, self.index)
 
-    def _first_pixels(self, cells: Array) -> Array:
+    def first_pixels(self, cells: Array) -> Array:
         return cells * self.size
 
     def _pairs(self, values: Array) -> tuple[Array, Array]:
@@ -205,7 +206,7 @@ class UndecimatedAxis(Axis):
         operation(self._pairs(as_first)[1], self._pairs(as_second)[0], out=inner)
         return children
 
-    def _first_pixels(self, cells: Array) -> Array:
+    def first_pixels(self, cells: Array) -> Array:
         return cells - (self.size - 1)
 
     def _pairs(self, values: Array) -> tuple[Array, Array]:

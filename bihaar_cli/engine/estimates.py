@@ -47,6 +47,8 @@ class Products(Estimate):
     settings: Settings
     observation: Observation | None
     """None if every pixel was observed alike and there is no background."""
+    least_exposure: float
+    """Any exposure below this was taken as this."""
 
     def write(self, box: Box, net: Array, significance: Array | None) -> float:
         exposure = background = None
@@ -64,7 +66,7 @@ class Products(Estimate):
             if significance is not None:
                 significance = significance * observed
         if exposure is not None and self.settings.quantity == "rate":
-            values = values / exposure
+            values = values / np.maximum(exposure, self.least_exposure)
         super().write(box, values, significance)
         return float(counts.sum(axis=-1).sum(dtype=np.float64))
 

@@ -54,7 +54,7 @@ class Refinement:
             for tile in piece:
                 parents = level.parents(tile)
                 significance = None if significances is None else significances[parents]
-                work = _Tile(self, tally, tile, significance)
+                work = Tile(self, tally, tile, significance)
                 net = work.rebuild(
                     layer.band(level.children(parents)),
                     np.ascontiguousarray(estimates[parents], layer.dtype),
@@ -64,24 +64,24 @@ class Refinement:
         return tally
 
 
-class _Tile:
+class Tile:
     """The transform of one tile, its tests and its inverse."""
 
     def __init__(self, task: Refinement, tally: Tally, tile: Box, above: Array | None) -> None:
+        self.box = tile
         self._task = task
-        self._level = task.level
+        self.level = task.level
         self._settings = task.plan.settings
         self._sloped = TRANSFORMS[self._settings.transform].sloped
         self._tally = tally
         self._parents = task.level.parents(tile)
-        self._counted = within(task.level.own_parents(tile), self._parents)
         self._significance = above
 
     def rebuild(self, raw: Band, estimate: Array) -> Array:
         """The denoised children, given their raw sums and their parents' `estimate`."""
         bands, stages = [raw], []
-        for index in self._level.paired:
-            axis, parents = self._level.axes[index], self._parents[index]
+        for index in self.level.paired:
+            axis, parents = self.level.axes[index], self._parents[index]
             steps = [step_for(axis, band, self._sloped, parents) for band in bands]
             stages.append((steps, self._floor(bands[0])))
             halves = (step.split(band) for step, band in zip(steps, bands, strict=True))
@@ -103,9 +103,14 @@ class _Tile:
         highest = self._significance
         if highest is None:
             return None
-        for index in self._level.paired:
-            highest = self._level.axes[index].greatest(highest)
+        for index in self.level.paired:
+            highest = self.level.axes[index].greatest(highest)
         return highest[core]
+
+    def counted(self, first_axis: Axis) -> Box:
+        """The part of a band that no other tile counts."""
+        own = within(self.level.own_parents(self.box), self._parents)
+        return (slice(0, first_axis.length), *own[1:]) if self.level.spectral_levels else own
 
     def _floor(self, sums: Band) -> Floor:
         if self._settings.positivity != "conserve":
@@ -122,7 +127,7 @@ class _Tile:
         return self._settings.known_intensity * survey.peak_exposure / survey.mean_exposure
 
     def _filtered(self, band: Band, rate: Array | float) -> Array:
-        if not self._level.is_tested:
+        if not self.level.is_tested:
             return np.zeros_like(band.values)
         intensity = rate * band.weight
         if band.variance is not None:
@@ -138,32 +143,30 @@ class _Tile:
 
         The band's `variance` is its whole lambda by now.
         """
-        axis, stages = self._level.parent_axes[0], []
-        for label in self._level.labels[1:]:
+        axis, stages = self.level.parent_axes[0], []
+        for label in self.level.labels[1:]:
             parents = slice(0, axis.coarser().length)
             band = _padded_planes(band, axis.children(parents))
             step = step_for(axis, band, self._sloped, parents)
             band, details = step.split(band)
             planes = within(whole((axis.length,)), (axis.children(parents),))
-            stages.append((axis, step, planes, *self._tested(details, axis.coarser(), label)))
+            stages.append((axis, step, planes, *self.tested(details, axis.coarser(), label)))
             axis = axis.coarser()
-        values, highest = self._tested(band, axis, self._level.label)
+        values, highest = self.tested(band, axis, self.level.label)
         for axis, step, planes, kept, significance in reversed(stages):
             values = step.merge(values, kept)[planes]
             if highest is not None and significance is not None:
                 highest = axis.greatest(np.maximum(highest, significance))[planes]
         return values, highest
 
-    def _tested(self, band: Band, first_axis: Axis, label: Label) -> tuple[Array, Array | None]:
-        counted = self._counted
-        if self._level.spectral_levels:
-            counted = (slice(0, first_axis.length), *counted[1:])
+    def tested(self, band: Band, first_axis: Axis, label: Label) -> tuple[Array, Array | None]:
+        """The kept coefficients of `band`, and their significance if that is wanted."""
         least = self._task.least_significance
         if least is None:
-            axes = (first_axis, *self._level.parent_axes[1:])
+            axes = (first_axis, *self.level.parent_axes[1:])
             size = math.prod(axes[index].coefficients for index in self._task.plan.transformed)
             least = math.sqrt(2 * math.log(size))
-        selection = select(band, self._settings.threshold, least, counted)
+        selection = select(band, self._settings.threshold, least, self.counted(first_axis))
         self._tally.tested[label] += selection.tested
         self._tally.kept[label] += selection.kept
         wanted = self._significance is not None

@@ -11,7 +11,13 @@ from bihaar_cli.engine.corrections import corrected_alpha, significance_for
 from bihaar_cli.engine.estimates import Estimate, Products
 from bihaar_cli.engine.observation import Observation
 from bihaar_cli.engine.plan import Level, Plan, plan_for
-from bihaar_cli.engine.pyramid import Layer, build_pyramid, pixel_layer, pyramid_task_bytes
+from bihaar_cli.engine.pyramid import (
+    LEAST_WEIGHT,
+    Layer,
+    build_pyramid,
+    pixel_layer,
+    pyramid_task_bytes,
+)
 from bihaar_cli.engine.refinement import Refinement, Tally
 from bihaar_cli.engine.report import Report, Scale
 from bihaar_cli.engine.stores import Store
@@ -40,7 +46,11 @@ def run(
     foot = pixel_layer(observation, found, plan)
     is_plain = found.weight_shape is None and found.background_shape is None
     products = Products(
-        result, significance, settings=plan.settings, observation=None if is_plain else observation
+        result,
+        significance,
+        settings=plan.settings,
+        observation=None if is_plain else observation,
+        least_exposure=LEAST_WEIGHT * found.peak_exposure,
     )
     estimate = _accurate if settings.preset == "accurate" else _tested
     tally, alpha = estimate(foot, plan, products, workspace)

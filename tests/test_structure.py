@@ -1,0 +1,45 @@
+"""Imports point one way."""
+
+import ast
+import sys
+from pathlib import Path
+
+import pytest
+
+import bihaar_cli
+
+PACKAGE = Path(bihaar_cli.__file__).parent
+BASE = {"errors", "declaration", "settings"}
+MAY_IMPORT = {
+    "errors": set(),
+    "declaration": {"errors"},
+    "settings": BASE,
+    "engine": {*BASE, "engine", "numpy", "scipy"},
+    "api": {*BASE, "engine", "numpy"},
+    "files": {*BASE, "files", "engine.stores", "numpy", "astropy", "matplotlib", "regions"},
+    "pipeline": {*BASE, "pipeline", "files", "engine", "numpy", "astropy", "dask", "distributed"},
+    "cli": {*BASE, "cli", "pipeline", "files.provenance", "click", "rich"},
+}
+
+
+def imported(path):
+    """The modules that a file imports, but for the standard library and the package's root."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        names = [each.name for each in node.names] if isinstance(node, ast.Import) else []
+        names += [node.module] if isinstance(node, ast.ImportFrom) else []
+        for name in names:
+            if name != "bihaar_cli" and name.partition(".")[0] not in sys.stdlib_module_names:
+                yield name.removeprefix("bihaar_cli.")
+
+
+def test_every_part_of_the_package_has_a_rule():
+    parts = {path.relative_to(PACKAGE).with_suffix("").parts[0] for path in PACKAGE.rglob("*.py")}
+    assert parts - {"__init__", "__main__"} == set(MAY_IMPORT)
+
+
+@pytest.mark.parametrize("part", MAY_IMPORT)
+def test_imports_point_one_way(part):
+    allowed = tuple(f"{name}." for name in MAY_IMPORT[part])
+    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
+    found = [(path.name, name) for path in paths for name in imported(path)]
+    assert [(file, name) for file, name in found if not f"{name}.".startswith(allowed)] == []
