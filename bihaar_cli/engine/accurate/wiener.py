@@ -22,9 +22,14 @@ from bihaar_cli.engine.workspace import Workspace
 
 NOISE_AVERSION = 1.5
 """A window's weight falls as the variance that it lets through, to this power."""
+MOST_RESTORED = 16
+"""How many times the pilot's own power a coefficient may be credited with."""
+GREATEST_FALL = 1 / 3
+"""The share of its expected counts that a pixel may lose in one round."""
 LEAST_VARIANCE = 1e-9
 LEAST_SAY = 1e-9
 LEAST_STRETCHED_SAY = 0.1
+"""A window observed less than this has its departures scaled up no further."""
 TILE_COEFFICIENTS = 2**20
 # The most arrays that a task holds at once, of its coefficients and of its pixels.
 COEFFICIENT_COPIES = 4
@@ -77,67 +82,86 @@ class Stage:
     def __call__(self, tile: Box) -> None:
         box = self.windows.reach(tile)
         guide = _mirrored(self.guide, box)
-        coarser = guide if self.before.rate is self.guide else _mirrored(self.before.rate, box)
-        expected = self.windows.transform(guide)
-        measured, variance = self._departures(guide[within(self._held(box), box)], box)
-        measured += expected
+        coarser = guide if self.before.weight is None else _mirrored(self.before.rate, box)
+        coefficients, weights = self._filter(guide, coarser, box)
+        coefficients *= weights
 
-        constant = self._constant(coarser, expected[0], measured[0], variance)
-        gain = self._gain(expected, measured, variance)
-        measured *= gain
-        measured[0] = constant
-        noise = variance * np.einsum("i...,i...->...", gain, gain) / self.windows.pixels
-        del expected, gain
-        # Large windows hide more bias behind the same noise, so they count for less.
-        weights = noise**-NOISE_AVERSION / self.windows.side
-        measured *= weights
-
-        inside = within(tile, tile)
-        total, weight = self.windows.rebuild(measured)[inside], self.windows.spread(weights)[inside]
+        unrounded, inside = within(tile, tile), within(tile, box)
+        total = self.windows.rebuild(coefficients)[unrounded]
+        weight = self.windows.spread(weights)[unrounded]
         if self.before.weight is not None:
             earlier = self.before.weight[tile]
-            total, weight = total + earlier * coarser[within(tile, box)], weight + earlier
-        self.after.rate[tile] = total / weight
-        if self.after.weight is not None:
-            self.after.weight[tile] = weight
+            total, weight = total + earlier * coarser[inside], weight + earlier
+        if self.after.weight is None:
+            self.after.rate[tile] = np.maximum(total / weight, self._floor(guide[inside], tile))
+        else:
+            self.after.rate[tile], self.after.weight[tile] = total / weight, weight
 
-    def _held(self, box: Box) -> Box:
-        return clipped(box, self.guide.shape)
+    def _filter(self, guide: Array, coarser: Array, box: Box) -> tuple[Array, Array]:
+        """The filtered coefficients of the windows in `box`, and the weight of each window."""
+        windows = self.windows
+        expected = windows.transform(guide)
+        measured, variance = self._departures(guide, box)
+        measured += expected
+
+        # A small window measures its own level poorly, so it takes that of the larger windows
+        # unless the guide disagrees with them.
+        level = windows.means(coarser) * windows.pixels**0.5
+        level += _gain((expected[0] - level) ** 2, variance) * (measured[0] - level)
+
+        gain = _gain(self._power(expected, measured), variance)
+        gain[0] = 1
+        measured *= gain
+        measured[0] = level
+        noise = variance * np.einsum("i...,i...->...", gain, gain) / windows.pixels
+        # Large windows hide more bias behind the same noise, so they count for less.
+        return measured, noise**-NOISE_AVERSION / windows.side
 
     def _departures(self, guide: Array, box: Box) -> tuple[Array, Array]:
         """The coefficients of the counts' departure from the `guide`, and their variance.
 
         Beyond the data, as in a gap, there is no departure: mirrored photons would count twice.
         """
-        held, windows = self._held(box), self.windows
-        readings = self.field.read(held)
-        expected = readings.background + readings.weight * guide
-        say = np.broadcast_to(readings.say, guide.shape)
-        departure = (readings.counts - expected) / readings.divisor
-        # One photon a window is added, or a lone one would be a certain signal in an empty field.
-        noise = (np.maximum(expected, 0) + say / windows.pixels) / readings.divisor**2
+        held, windows = clipped(box, self.guide.shape), self.windows
+        counts, background, weight, divisor = readings = self.field.read(held)
+        expected = background + weight * guide[within(held, box)]
+        say = np.broadcast_to(readings.say, expected.shape)
+
+        def means(values: Array) -> Array:
+            return windows.means(padded(values, held, box))
+
+        # The guide understates the noise of a source that it has half missed, and the counts
+        # that of a window which happens to be empty. A photon is added for where both are 0.
+        noises = (means((each + say / windows.pixels) / divisor**2) for each in (counts, expected))
         # A window that is partly unobserved must not pass for a quiet one.
-        observed = np.maximum(windows.means(padded(say, held, box)), LEAST_SAY)
-        variance = windows.means(padded(noise, held, box)) / observed + LEAST_VARIANCE
-        departures = windows.transform(padded(departure, held, box))
+        observed = np.maximum(means(say), LEAST_SAY)
+        variance = np.maximum(*noises) / observed + LEAST_VARIANCE
+        departures = windows.transform(padded((counts - expected) / divisor, held, box))
         departures /= np.sqrt(np.maximum(observed, LEAST_STRETCHED_SAY))
         return departures, variance
 
-    def _gain(self, expected: Array, measured: Array, variance: Array) -> Array:
-        """The Wiener factors, written over `expected`."""
+    def _power(self, expected: Array, measured: Array) -> Array:
+        """The signal power of each coefficient. `expected` is used up."""
+        if not self.is_pilot:
+            return np.square(expected, out=expected)
         # The tests leave only a trace of faint texture. Where the counts bear that trace out,
         # its product with them restores the power that its square would miss.
-        power = np.multiply(expected, measured if self.is_pilot else expected, out=expected)
-        np.maximum(power, 0, out=power)
-        power /= power + variance
-        power[0] = 1
-        return power
+        power = expected * measured
+        np.square(expected, out=expected)
+        expected *= MOST_RESTORED
+        np.minimum(power, expected, out=expected)
+        return np.maximum(expected, 0, out=expected)
 
-    def _constant(self, coarser: Array, expected: Array, measured: Array, variance: Array) -> Array:
-        """Each window's mean level: the larger windows', unless the guide disagrees with them."""
-        inherited = self.windows.means(coarser) * self.windows.pixels**0.5
-        power = (expected - inherited) ** 2
-        return inherited + power / (power + variance) * (measured - inherited)
+    def _floor(self, guide: Array, tile: Box) -> Array:
+        """The least rate that a round may give. A deeper fall is the ringing of a source."""
+        readings = self.field.read(tile)
+        return guide - GREATEST_FALL * np.maximum(guide + readings.background / readings.divisor, 0)
+
+
+def _gain(power: Array, variance: Array) -> Array:
+    """The Wiener factors, written over `power`."""
+    power /= power + variance
+    return power
 
 
 def _mirrored(store: Store, box: Box) -> Array:
