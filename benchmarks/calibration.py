@@ -1,6 +1,7 @@
 """False positives: on pure noise, through real exposure maps, and under the corrections."""
 
 import itertools
+import math
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -21,8 +22,8 @@ METHODS = list(itertools.product(TRANSFORMS, THRESHOLDS))
 INTENSITIES = (0.01, 0.1, 1, 10, 100, 10_000)
 SHAPES = {"1D": (1_000_003,), "2D": (1001, 999), "2D+1D": (37, 161, 167)}
 EXPOSURE_MAPS = {"XMM": "xmm_pn_expmap.fits", "Swift": "swift_xrt_expmap.img.gz"}
-EDGE_COEFFICIENTS = 400_000
-"""Enough that a rate of alpha is measured to about 5%."""
+EDGE_PIXELS = 100_000
+"""Over all draws. They bear enough coefficients to measure a rate of alpha to about 7%."""
 CORRECTED_ALPHA = 0.1
 
 
@@ -46,12 +47,12 @@ def near_edge(exposure: Array, pixels: int) -> Array:
 
 
 def flat_sky_rates(
-    exposure: Array, intensity: float, coefficients: int, **options: Any
+    exposure: Array, intensity: float, edge_pixels: int, **options: Any
 ) -> tuple[float, float]:
-    """Kept over tested for all coefficients, and for at least `coefficients` at an edge."""
+    """Kept over tested, overall and at an edge, in enough draws for `edge_pixels`."""
     edge, rng = near_edge(exposure, 1), np.random.default_rng(0)
     tested, kept = np.zeros(2), np.zeros(2)
-    while tested[1] < coefficients:
+    for _ in range(math.ceil(edge_pixels / edge.sum())):
         counts = rng.poisson(intensity * exposure / exposure.max())
         for band in bands_of(counts, exposure=exposure, **options):
             at_edge = band.covers(edge)
@@ -139,7 +140,7 @@ def report_instruments() -> bool:
     for name, file in EXPOSURE_MAPS.items():
         exposure = fits.getdata(SHARED / "real" / file).astype(float)
         rates = [
-            [flat_sky_rates(exposure, k, EDGE_COEFFICIENTS, **method) for k in (0.01, 1, 100, 1e4)]
+            [flat_sky_rates(exposure, k, EDGE_PIXELS, **method) for k in (0.01, 1, 100, 1e4)]
             for method in _methods()
         ]
         columns[name], columns[f"{name}, edges"] = (np.max(rates, axis=1).T / ALPHA).tolist()

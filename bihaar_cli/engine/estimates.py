@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from bihaar_cli.engine.observation import Observation
+from bihaar_cli.engine.observation import Observation, blanked
 from bihaar_cli.engine.stores import Array, Box, Store, buffered
 from bihaar_cli.settings import Settings
 
@@ -61,10 +61,10 @@ class Products(Estimate):
         if self.settings.quantity != "counts":
             values = net
         if exposure is not None and not exposure.min() > 0:
-            observed = exposure > 0
-            values = np.where(observed, values, np.float32(np.nan))
+            unobserved = exposure == 0
+            values = blanked(values, unobserved, np.nan)
             if significance is not None:
-                significance = significance * observed
+                significance = blanked(significance, unobserved, 0)
         if exposure is not None and self.settings.quantity == "rate":
             values = values / np.maximum(exposure, self.least_exposure)
         super().write(box, values, significance)

@@ -98,9 +98,21 @@ def pixels_of(
         exposure = np.ones(observed.shape, np.float32)
     if observed.all():
         return Pixels(counts, exposure, background)
+    unobserved = ~observed
     if background is not None:
-        background = np.where(observed, background, 0)
-    return Pixels(np.where(observed, counts, 0), np.where(observed, exposure, 0), background)
+        background = blanked(background, unobserved, 0)
+    # Most maps hold their own zeros already.
+    if len(conditions) > 1 or exposure.min() != 0:
+        exposure = blanked(exposure, unobserved, 0)
+    return Pixels(blanked(counts, unobserved, 0), exposure, background)
+
+
+def blanked(values: Array, places: Array, blank: float) -> Array:
+    """A copy of `values` with `blank` in `places`. For gaps and rims this beats np.where."""
+    copy = np.empty(np.broadcast_shapes(values.shape, places.shape), values.dtype.newbyteorder("="))
+    copy[...] = values
+    np.copyto(copy, blank, casting="unsafe", where=places)
+    return copy
 
 
 def in_use(mask: Array) -> Array:

@@ -133,8 +133,8 @@ class WeightedStep:
         """The sums and the details of `band`."""
         first, second = self._axis.pairs(band.values)
         sums = first + second
-        details = self._shares[1] * first
-        details -= self._shares[0] * second
+        details = self._shares[0] * sums
+        np.subtract(first, details, out=details)
         details *= 2
         if self._slope:
             details -= self._slope.predicted(sums)
@@ -167,7 +167,7 @@ class WeightedStep:
             return None
         first, second = self._axis.pairs(variance)
         own = self._slope.own_part if self._slope else 0.0
-        total = (2 * self._shares[1] - own) ** 2 * first + (2 * self._shares[0] + own) ** 2 * second
+        total = (2 * self._shares[1] + own) ** 2 * first + (2 * self._shares[0] - own) ** 2 * second
         if self._slope:
             sums = np.broadcast_to(first + second, total.shape)
             total += self._slope.neighbour_part**2 * _neighbours(np.add, self._axis, sums)
@@ -188,7 +188,7 @@ class WeightedStep:
 class Slope:
     """Bi-Haar's prediction of a detail, from the rates of a parent and its two neighbours.
 
-    It is g (s[k-1] - s[k+1]) + h s[k], which is 0 for a constant rate. Each neighbour counts by
+    It is g (s[k-1] - s[k+1]) - h s[k], which is 0 for a constant rate. Each neighbour counts by
     its weight, so a border or a gap gives a one-sided slope and a sliver adds little noise.
     """
 
@@ -202,11 +202,11 @@ class Slope:
         strength = evenness * scale
         self.neighbour_part = strength * weight
         """g."""
-        self.own_part = -strength * imbalance
+        self.own_part = strength * imbalance
         """h."""
         around *= self.neighbour_part
         imbalance *= self.own_part
-        around -= imbalance
+        around += imbalance
         around *= scale
         around += 1
         self.spread = np.sqrt(around, out=around)
@@ -215,7 +215,7 @@ class Slope:
     def predicted(self, sums: Array) -> Array:
         predicted = _neighbours(np.subtract, self._axis, sums)
         predicted *= self.neighbour_part
-        predicted += self.own_part * sums
+        predicted -= self.own_part * sums
         return predicted
 
     def _stretch(self, parents: slice, weight: Array) -> Array | float:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bihaar_cli.engine.observation import Observation, in_use, pixels_of
+from bihaar_cli.engine.observation import Observation, blanked, in_use, pixels_of
 from bihaar_cli.engine.stores import Array, Box, Shape
 from bihaar_cli.engine.tiles import slabs
 from bihaar_cli.engine.workspace import Workspace
@@ -114,8 +114,8 @@ def _inspect(observation: Observation, box: Box) -> _Findings:
     if "exposure" in raw and exposure is not None:
         lowest = float(np.fmin.reduce(raw["exposure"], axis=None, initial=0))
         found.exposure_range = lowest, float(exposure.max())
-        positive = exposure if observed is None else np.where(observed, exposure, np.inf)
-        found.least_exposure = float(positive.min())
+        positive = exposure if observed is None else blanked(exposure, ~observed, exposure.max())
+        found.least_exposure = float(positive.min()) or math.inf
     if observed is not None:
         found.observed = int(np.count_nonzero(observed)) * (counts.size // observed.size)
         found.unexposed_counts = _unexposed_counts(raw)
@@ -123,7 +123,7 @@ def _inspect(observation: Observation, box: Box) -> _Findings:
             found.least = float(np.where(observed, counts, np.inf).min())
     if "background" in raw:
         background = raw["background"]
-        background = background if observed is None else np.where(observed, background, 0)
+        background = background if observed is None else blanked(background, ~observed, 0)
         found.background_range = float(background.min()), float(background.max())
     return found
 
@@ -142,7 +142,7 @@ def _total(counts: Array, greatest: float) -> float:
 def _unexposed_counts(raw: dict[str, Array]) -> float:
     if "exposure" not in raw:
         return 0.0
-    lost = ~(raw["exposure"] > 0) & (raw["counts"] > 0)
+    lost = (raw["counts"] > 0) & ~(raw["exposure"] > 0)
     if "mask" in raw:
         lost &= in_use(raw["mask"])
     return float(raw["counts"][lost].sum(dtype=np.float64))

@@ -16,8 +16,8 @@ TILE_CELLS = 2**19
 """Smaller tiles leave threads waiting on Python; larger ones fall out of the cache."""
 ROW_PREFERENCE = 4
 """How much longer a tile is along the last axis, where numpy's loops run."""
-LEAST_BODY = 96
-"""The cells below which a separate rim costs more than it saves."""
+LEAST_BODY = 100_000
+"""The cells below which separate rims cost more than they save."""
 PIECE_CELLS = 2**23
 
 Piece = tuple[Box, ...]
@@ -39,10 +39,9 @@ def tiles_of(level: Level, uniform: Sequence[int]) -> list[Box]:
     Along the `uniform` axes only the ends of the data make weights differ. Those ends get thin
     tiles of their own, which leaves the faster even step for the rest.
     """
-    bodies = [
-        _body(axis) if axis.index in level.paired and axis.index in uniform else (0, axis.length)
-        for axis in level.axes
-    ]
+    is_large = math.prod(axis.length for axis in level.axes) * level.bulk >= LEAST_BODY
+    rimmed = set(level.paired) & set(uniform) if is_large else set()
+    bodies = [_body(axis) if axis.index in rimmed else (0, axis.length) for axis in level.axes]
     sides = _sides(level, [stop - start for start, stop in bodies])
     spans = []
     for axis, (start, stop), side in zip(level.axes, bodies, sides, strict=True):
@@ -75,7 +74,7 @@ def _body(axis: Axis) -> tuple[int, int]:
     full, read = axis.whole_cells, axis.children(axis.parents(slice(0, axis.length)))
     start = 0 if read.start >= full.start else full.start + axis.reach
     stop = axis.length if read.stop <= full.stop else (full.stop - axis.reach) // 2 * 2
-    return (start, stop) if stop - start >= max(LEAST_BODY, 4 * axis.reach) else (0, axis.length)
+    return (start, stop) if stop - start >= 4 * axis.reach else (0, axis.length)
 
 
 def _sides(level: Level, lengths: list[int]) -> list[int]:

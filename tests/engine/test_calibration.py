@@ -51,14 +51,7 @@ def test_bright_noise_uses_up_alpha(transform):
 @pytest.mark.parametrize(("threshold", "level"), [("exact", 0.3), ("fab", 1000)])
 def test_false_positive_rate_at_edges(exposure, transform, threshold, level):
     method = {"transform": transform, "threshold": threshold, "alpha": WIDE_ALPHA}
-    assert (
-        max(
-            calibration.flat_sky_rates(
-                exposure, level, 20_000 * (8 if transform == "ti-haar" else 1), **method
-            )
-        )
-        <= 1.25 * WIDE_ALPHA
-    )
+    assert max(calibration.flat_sky_rates(exposure, level, 6000, **method)) <= 1.25 * WIDE_ALPHA
 
 
 @every_transform
