@@ -2,14 +2,16 @@
 
 import itertools
 import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from bihaar_cli.engine.stores import DiskArray, Shape, Source
+from bihaar_cli.engine.stores import Array, Box, DiskArray, Shape, Source
 from bihaar_cli.errors import DenoiseError
+from bihaar_cli.files.columns import MOST_COLUMNS
 from bihaar_cli.files.hdus import STORED_TYPES, Hdu, past_limit
-from bihaar_cli.files.header import Header, card
+from bihaar_cli.files.header import Header, card, keyword_of, padded
 from bihaar_cli.files.sources import BOX_ELEMENTS, scaled, spans
 from bihaar_cli.files.unpacking import scratch_file
 
@@ -76,21 +78,39 @@ def float_image_header(hdu: Hdu | None, shape: Shape, *, primary: bool) -> Heade
 
 def _untile(hdu: Hdu, dtype: np.dtype, scratch: Path) -> Path:
     """Decompress once, since the engine reads each pixel more than once."""
+    boxes = itertools.product(*map(spans, hdu.image_shape, _whole_tile_steps(hdu)))
+    target = DiskArray(scratch_file(scratch), hdu.image_shape, dtype)
+    for box, values in _sections(_tiles_alone(hdu, scratch), boxes):
+        target[box] = values
+    return target.path
+
+
+def _sections(path: Path, boxes: Iterable[Box]) -> Iterator[tuple[Box, Array]]:
     from astropy.io import fits  # slow to import, and most inputs do without
 
-    shape = hdu.image_shape
-    steps = _whole_tile_steps(hdu)
-    target = DiskArray(scratch_file(scratch), shape, dtype)
-    with fits.open(hdu.path, memmap=False, do_not_scale_image_data=True) as hdus:
-        for box in itertools.product(*map(spans, shape, steps)):
-            try:
-                values = hdus[hdu.index].section[box]
-            except MemoryError:
-                raise
-            except Exception as error:  # astropy's codecs raise many types, some of them private
-                raise _damaged_tiles(str(error)) from error
-            target[box] = values
-    return target.path
+    try:
+        with fits.open(path, memmap=False) as hdus:
+            for box in boxes:
+                yield box, hdus[1].section[box]
+    except Exception as error:  # astropy's codecs raise many types, some of them private
+        raise _damaged_tiles(str(error) or type(error).__name__) from error
+
+
+def _tiles_alone(hdu: Hdu, scratch: Path) -> Path:
+    """A file with only the cards that unpacking needs, since astropy trusts all that it sees."""
+    if hdu.header.count("TFIELDS") > MOST_COLUMNS or hdu.header.count("NAXIS") != 2:
+        raise _damaged_tiles("its table is not valid")
+    needed = hdu.header.only(f"{_STRUCTURE}|{_TILING}").without(r"Z(SIMPLE|EXTEND|BLOCKED)")
+    values = {keyword: needed.value(keyword) for keyword in map(keyword_of, needed.cards)}
+    path = scratch_file(scratch)
+    with path.open("wb") as file:
+        file.write(float_image_header(None, (), primary=True).to_bytes())
+        file.write(
+            Header(card(key, each) for key, each in values.items() if each is not None).to_bytes()
+        )
+        file.writelines(hdu.chunks())
+        file.truncate(padded(file.tell()))
+    return path
 
 
 def _whole_tile_steps(hdu: Hdu) -> list[int]:

@@ -22,6 +22,10 @@ def cut(size, pack=bytes):
     return lambda name: Path(name).write_bytes(pack(write_image(name).read_bytes())[:size])
 
 
+def tiles_with_endless_columns(name):
+    replace_card(write(name, fits.CompImageHDU(counts())), b"TFIELDS", b"TFIELDS = " + b"9" * 20)
+
+
 CASES = {
     "missing": (lambda name: None, "no such file"),
     "folder": (lambda name: Path(name).mkdir(), "it is a folder"),
@@ -33,6 +37,7 @@ CASES = {
     "cut gzip": (cut(400, gzip.compress), "truncated"),
     "false promise": (promising(10**9), "promises 80,000,000,000 bytes"),
     "past the limit": (promising(10**15), "limit"),
+    "damaged tiles": (tiles_with_endless_columns, "funpack"),
     "negative": (lambda name: write_image(name, counts() - 1), "--background"),
     "fractional": (lambda name: write_image(name, counts() + 0.25), "--allow-fractional"),
     "tiny flux": (lambda name: write_image(name, counts() * 1e-11), "flux"),
