@@ -1,5 +1,7 @@
 """`bihaar_cli.denoise` as a program uses it."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -167,3 +169,9 @@ def test_fractions_can_be_allowed():
 def test_refusals_name_the_cause(counts, options, message):
     with pytest.raises(DenoiseError, match=message):
         denoise(counts, **options)
+
+
+def test_the_example_in_the_docs_runs(capsys):
+    page = (Path(__file__).parents[1] / "docs" / "settings.md").read_text()
+    exec(page.split("```python")[1].split("```")[0], {})
+    assert capsys.readouterr().out.startswith("(256, 256) {'level': 1,")

@@ -1,0 +1,31 @@
+"""Draw the README's picture from the sample data."""
+
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from matplotlib.colors import AsinhNorm
+from matplotlib.figure import Figure
+
+from bihaar_cli import denoise
+
+DOCS = Path(__file__).parent
+SAMPLES = DOCS.parent / "sample_data"
+
+
+def main() -> None:
+    counts, exposure = (fits.getdata(SAMPLES / name) for name in ("image.fits", "exposure.fits"))
+    panels = {"Counts": np.where(exposure > 0, counts, np.nan)}
+    for title, preset in (("Default, as a rate", "fast"), ("--preset accurate", "accurate")):
+        rate = denoise(counts, exposure=exposure, quantity="rate", preset=preset).intensity
+        panels[title] = rate * exposure.max()
+    middle, top = np.nanpercentile(panels["--preset accurate"], [50, 99.9])
+    figure = Figure((12, 4.3), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        axes.imshow(image, norm=AsinhNorm(2 * middle, 0, top), origin="lower", cmap="magma")
+        axes.set(title=title, xticks=[], yticks=[], facecolor="0.85")
+    figure.savefig(DOCS / "before_after.png", dpi=80)
+
+
+if __name__ == "__main__":
+    main()
