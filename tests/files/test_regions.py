@@ -41,6 +41,12 @@ def test_shapes_and_frames(command, text, inside):
     assert csv_numbers("flux.csv", "counts") == [counts()[inside].sum()]
 
 
+def test_physical_coordinates_from_a_second_wcs(command):
+    cards = {"CDELT1P": 4, "CDELT2P": 4, "CRPIX1P": 0.5, "CRPIX2P": 0.5}
+    summed(command, "physical;circle(480,248,22)", **cards, CRVAL1P=402, CRVAL2P=202).succeeds()
+    assert csv_numbers("flux.csv", "counts") == [counts()[CIRCLE].sum()]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_files_saved_on_windows(command, encoding):
     summed(command, "# étoile\r\nimage\r\ncircle(20,12,5.5)\r\n", encoding).succeeds()

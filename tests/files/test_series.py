@@ -57,6 +57,22 @@ def test_fractional_exposure_and_bin_width_act_as_exposure(command):
     assert data("in.denoised.fits", 1).columns["DENOISED"].unit == "count/s"
 
 
+@pytest.mark.parametrize(
+    ("name", "low", "high", "unit"),
+    [("RATE", "TIME_MIN", "TIME_MAX", "s"), ("SPECTRUM", "E_MIN", "E_MAX", "keV")],
+)
+def test_bin_edges_give_the_widths_and_the_bounds(command, name, low, high, unit):
+    edges = np.geomspace(1, 1000, 101)
+    photons = np.random.default_rng(2).poisson(50 * np.diff(edges))
+    columns = {low: edges[:-1], high: edges[1:], "COUNTS": photons}
+    write("in.fits", table(name, units={low: unit}, **columns))
+    command("in.fits --quantity rate --flux-csv flux.csv").succeeds()
+    expected = denoise(photons, exposure=np.diff(edges), quantity="rate").intensity
+    np.testing.assert_array_equal(denoised(), expected)
+    np.testing.assert_array_equal(csv_numbers("flux.csv", "axis_high"), edges[1:])
+    assert data("in.denoised.fits", 1).columns["DENOISED"].unit == f"count/{unit}"
+
+
 def test_a_vector_column_is_a_series_for_each_band(command):
     bands = np.stack([COUNTS, counts((100,), 1) * 5, 0 * COUNTS], axis=1)
     write("in.lc", table("RATE", TIME=np.arange(100.0), COUNTS=bands))

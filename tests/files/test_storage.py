@@ -15,8 +15,6 @@ from tests.support import (
     assert_valid_checksums,
     counts,
     data,
-    faults,
-    needs,
     replace_card,
     table,
     write,
@@ -148,13 +146,9 @@ def test_a_gz_name_is_gzipped(command):
     assert gzip.decompress(Path("out.fits.gz").read_bytes()) == Path("out.fits").read_bytes()
 
 
-@needs("fitsverify")
-def test_results_are_valid_wherever_the_header_ends_in_its_block(command):
-    """Resolved levels can make the record longer than was foreseen, which moves the data."""
-    values = counts((1100, 2, 2))
-    expected = denoise(values, cube_mode="3d").intensity
-    for cards in range(36):
-        write_image("in.fits", values, **{f"KEY{n}": n for n in range(cards)})
-        command("in.fits --cube-mode 3d --overwrite").succeeds()
-        np.testing.assert_array_equal(data("in.denoised.fits"), expected)
-        assert not faults("in.denoised.fits").any()
+def test_the_data_move_if_the_record_is_not_as_long_as_foreseen(command, monkeypatch):
+    write("in.fits", fits.ImageHDU(COUNTS), table("GTI", START=[1.0], STOP=[2.0]))
+    command("in.fits -o foreseen.fits").succeeds()
+    monkeypatch.setattr("bihaar_cli.pipeline.production._UNKNOWN_DIGEST", "0" * 5000)
+    command("in.fits -o moved.fits").succeeds()
+    assert Path("moved.fits").read_bytes() == Path("foreseen.fits").read_bytes()

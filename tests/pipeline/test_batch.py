@@ -1,6 +1,7 @@
 import os
 import signal
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -113,6 +114,12 @@ def test_clashes_are_found_before_any_work(command, inputs, arguments, phrase):
 def test_an_unwritable_output(command, inputs):
     command("a.fits -o absent/out.fits").fails("cannot write absent/out.fits", "Create it")
     command("a.fits --flux-csv b.fits/flux.csv").fails("cannot write b.fits/flux.csv")
+    assert names_in() == inputs.split()
+
+
+def test_a_disk_without_room_is_found_before_the_work(command, inputs, monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(total=10**6, free=100))
+    command("a.fits").fails("the disk has 100 free", "Free some disk space")
     assert names_in() == inputs.split()
 
 
