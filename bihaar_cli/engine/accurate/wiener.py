@@ -2,7 +2,7 @@
 
 A cosine coefficient c of the counts, with variance v, is multiplied by s / (s + v), where the
 signal power s is taken from a guide: an earlier estimate. The windows over a pixel are then
-averaged, in favour of those that let the least noise through. So large windows rule where the
+averaged, in favour of those with the least expected error. So large windows rule where the
 sky is smooth and small ones beside a sharp source, which keeps it from ringing.
 """
 
@@ -20,10 +20,12 @@ from bihaar_cli.engine.pyramid import Layer
 from bihaar_cli.engine.stores import Array, Box, Shape, Store, clipped, padded, shape_of, within
 from bihaar_cli.engine.workspace import Workspace
 
-NOISE_AVERSION = 1.5
-"""A window's weight falls as the variance that it lets through, to this power."""
+RISK_AVERSION = 1.5
+"""A window's weight falls as its expected squared error, to this power."""
 MOST_RESTORED = 16
 """How many times the pilot's own power a coefficient may be credited with."""
+CLEAR_POWER = 30
+"""The power of a window, over the variance, from which its flux is restored."""
 GREATEST_FALL = 1 / 3
 """The share of its expected counts that a pixel may lose in one round."""
 LEAST_VARIANCE = 1e-9
@@ -104,18 +106,22 @@ class Stage:
         measured, variance = self._departures(guide, box)
         measured += expected
 
-        # A small window measures its own level poorly, so it takes that of the larger windows
-        # unless the guide disagrees with them.
         level = windows.means(coarser) * windows.pixels**0.5
-        level += _gain((expected[0] - level) ** 2, variance) * (measured[0] - level)
+        level_gain = _gain((expected[0] - level) ** 2, variance)
 
         gain = _gain(self._power(expected, measured), variance)
-        gain[0] = 1
-        measured *= gain
-        measured[0] = level
-        noise = variance * np.einsum("i...,i...->...", gain, gain) / windows.pixels
-        # Large windows hide more bias behind the same noise, so they count for less.
-        return measured, noise**-NOISE_AVERSION / windows.side
+        gain[0] = 0
+        # A small window measures its own level poorly, so it takes that of the larger windows,
+        # unless the guide disagrees with them or it holds a clear feature.
+        level += np.maximum(level_gain, gain.max(axis=0) ** 4) * (measured[0] - level)
+        risk = variance * (1 + gain.sum(axis=0)) / windows.pixels
+
+        kept = gain * measured
+        if not self.is_pilot:
+            kept *= _stretch(kept, measured, gain, variance)
+        kept[0] = level
+        # Large windows hide more bias behind the same risk, so they count for less.
+        return kept, risk**-RISK_AVERSION / windows.side
 
     def _departures(self, guide: Array, box: Box) -> tuple[Array, Array]:
         """The coefficients of the counts' departure from the `guide`, and their variance.
@@ -162,6 +168,23 @@ def _gain(power: Array, variance: Array) -> Array:
     """The Wiener factors, written over `power`."""
     power /= power + variance
     return power
+
+
+def _stretch(kept: Array, measured: Array, gain: Array, variance: Array) -> Array:
+    """The factor that fits each window's `kept` pattern to the counts, if the pattern is clear.
+
+    Shrinking each coefficient on its own takes a tenth of the flux of a source of 100 counts,
+    though all of them together measure it well.
+    """
+    power = _dot(kept, kept)
+    noise = variance * (gain.sum(axis=0) - _dot(gain, gain))
+    lost = np.clip(_dot(kept, measured) - power - noise, 0, power)
+    scale = np.hypot(power, CLEAR_POWER * variance)
+    return 1 + (lost / scale) * (power / scale)
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("i...,i...->...", first, second)
 
 
 def _mirrored(store: Store, box: Box) -> Array:
