@@ -22,9 +22,9 @@ from bihaar_cli.engine.workspace import Workspace
 
 RISK_AVERSION = 1.5
 """A window's weight falls as its expected squared error, to this power."""
-MOST_RESTORED = 16
+MOST_RESTORED = 4
 """How many times the pilot's own power a coefficient may be credited with."""
-CLEAR_POWER = 30
+CLEAR_POWER = 16
 """The power of a window, over the variance, from which its flux is restored."""
 GREATEST_FALL = 1 / 3
 """The share of its expected counts that a pixel may lose in one round."""
@@ -117,8 +117,7 @@ class Stage:
         risk = variance * (1 + gain.sum(axis=0)) / windows.pixels
 
         kept = gain * measured
-        if not self.is_pilot:
-            kept *= _stretch(kept, measured, gain, variance)
+        kept *= _stretch(kept, measured, gain, variance)
         kept[0] = level
         # Large windows hide more bias behind the same risk, so they count for less.
         return kept, risk**-RISK_AVERSION / windows.side
