@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from bihaar_cli.engine.observation import Observation
 from bihaar_cli.engine.report import Scale
 from bihaar_cli.engine.run import run
-from bihaar_cli.engine.stores import Array, Shape
+from bihaar_cli.engine.stores import Array, BetweenPlanes, Shape, Source
 from bihaar_cli.engine.workspace import Workspace, usable_cores
 from bihaar_cli.errors import DenoiseError, DenoiseWarning, SettingError
 from bihaar_cli.settings import Settings
@@ -109,7 +109,7 @@ def _plain(values: ArrayLike) -> Array:
     return array
 
 
-def _map(values: ArrayLike | None, shape: Shape, name: str) -> Array | None:
+def _map(values: ArrayLike | None, shape: Shape, name: str) -> Source | None:
     if values is None:
         return None
     array = _plain(values)
@@ -118,7 +118,7 @@ def _map(values: ArrayLike | None, shape: Shape, name: str) -> Array | None:
     if len(shape) == 3 and array.shape in (shape[1:], (1, *shape[1:])):
         return array.reshape(1, *shape[1:])
     if len(shape) == 3 and name == "exposure" and array.shape == (shape[0] + 1, *shape[1:]):
-        return array[:-1] / 2 + array[1:] / 2
+        return BetweenPlanes(array)
     is_spectrum = len(shape) == 3 and array.shape == (shape[0], 1, 1)
     if array.shape != shape and not is_spectrum:
         raise DenoiseError(

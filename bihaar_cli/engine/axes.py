@@ -73,6 +73,11 @@ class Axis(ABC):
     def reach(self) -> int:
         """How many cells on either side are read to rebuild a span."""
 
+    @property
+    @abstractmethod
+    def neighbour(self) -> int:
+        """How many cells away the nearest one lies that covers clearly different pixels."""
+
     @abstractmethod
     def parents(self, children: slice) -> slice:
         """The parents needed to rebuild `children`."""
@@ -123,6 +128,10 @@ class DecimatedAxis(Axis):
     @property
     def reach(self) -> int:
         return 2
+
+    @property
+    def neighbour(self) -> int:
+        return 1
 
     def parents(self, children: slice) -> slice:
         # One more on either side, from which Bi-Haar takes the slope.
@@ -175,6 +184,10 @@ class UndecimatedAxis(Axis):
     @property
     def reach(self) -> int:
         return self.size
+
+    @property
+    def neighbour(self) -> int:
+        return max(self.size // 4, 1)
 
     def parents(self, children: slice) -> slice:
         return slice(children.start, children.stop + self.size)

@@ -121,9 +121,15 @@ def pixel_layer(observation: Observation, survey: Survey, plan: Plan) -> Layer:
     return Layer(plan.axes, observation, survey, dtype)
 
 
+def top_level(foot: Layer, plan: Plan) -> Level:
+    """The grid of the coarsest sums. The axes along which exposure varies count as paired."""
+    axes = plan.levels[-1].parent_axes if plan.levels else plan.axes
+    return Level(axes, tuple(index for index in plan.spatial if index not in foot.uniform_axes))
+
+
 def pyramid_task_bytes(foot: Layer, plan: Plan) -> int:
     """The least memory in which a task can work at every level."""
-    levels = plan.levels or (Level(plan.axes),)
+    levels = (*plan.levels, top_level(foot, plan))
     return max(
         least_task_bytes(level, replace(foot, dtype=_working_type(foot.survey, level)))
         for level in levels

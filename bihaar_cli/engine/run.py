@@ -10,13 +10,14 @@ from bihaar_cli.engine.coarsest import Start
 from bihaar_cli.engine.corrections import corrected_alpha, significance_for
 from bihaar_cli.engine.estimates import Estimate, Products
 from bihaar_cli.engine.observation import Observation
-from bihaar_cli.engine.plan import Level, Plan, plan_for
+from bihaar_cli.engine.plan import Plan, plan_for
 from bihaar_cli.engine.pyramid import (
     LEAST_WEIGHT,
     Layer,
     build_pyramid,
     pixel_layer,
     pyramid_task_bytes,
+    top_level,
 )
 from bihaar_cli.engine.refinement import Refinement, Tally
 from bihaar_cli.engine.report import Report, Scale
@@ -128,8 +129,8 @@ def _descent(
         values = workspace.array(shape, layers[depth - 1].dtype)
         return Estimate(values, workspace.array(shape, np.float32) if wanted else None)
 
-    top, estimate = layers[-1], estimate_of(len(plan.levels))
-    tally = Tally(counts=sum(sweep(Start(plan, top, estimate), Level(top.axes), top, workspace)))
+    top, estimate = top_level(layers[0], plan), estimate_of(len(plan.levels))
+    tally = Tally(counts=sum(sweep(Start(top, layers[-1], estimate), top, layers[-1], workspace)))
     for depth, level in reversed(list(enumerate(plan.levels))):
         task = Refinement(
             plan=plan,

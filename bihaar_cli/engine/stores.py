@@ -1,5 +1,6 @@
 """Arrays that are read and written a box at a time, whether in memory or in a file."""
 
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -47,6 +48,16 @@ def within(box: Box, outer: Box) -> Box:
         slice(span.start - origin.start, span.stop - origin.start)
         for span, origin in zip(box, outer, strict=True)
     )
+
+
+def spans(length: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def slabs(shape: Shape, cells: int) -> list[Box]:
+    """Boxes of up to `cells` cells that cover `shape`, each unbroken in C order."""
+    steps = [max(cells // math.prod(shape[index + 1 :]), 1) for index in range(len(shape))]
+    return list(itertools.product(*map(spans, shape, steps)))
 
 
 def clipped(box: Box, shape: Shape) -> Box:
@@ -127,6 +138,26 @@ class DiskArray:
         for number, element in enumerate(elements.tolist()):
             run = content[number * run_bytes : (number + 1) * run_bytes]
             yield self.offset + element * self.dtype.itemsize, run
+
+
+@dataclass(frozen=True)
+class BetweenPlanes:
+    """The mean of each two neighbouring planes of a cube that is sampled at the bin edges."""
+
+    edges: Source
+
+    @property
+    def shape(self) -> Shape:
+        return (self.edges.shape[0] - 1, *self.edges.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(self.edges.dtype, np.float32)
+
+    def __getitem__(self, box: Box, /) -> Array:
+        halves = self.edges[(slice(box[0].start, box[0].stop + 1), *box[1:])].astype(self.dtype)
+        halves /= 2
+        return halves[:-1] + halves[1:]
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ THRESHOLDS: dict[str, Significance] = {
 def lopsided(photons: Array, intensity: Array) -> Array:
     """A cap for very uneven splits, whose noise is nearly that of a single Poisson count."""
     excess = photons - 0.5
-    intensity = np.maximum(intensity, 1e-300)
+    intensity = np.maximum(intensity, 1e-200)
     deviance = (intensity + excess) * np.log1p(excess / intensity) - excess
     return np.sqrt(2 * np.maximum(deviance, 0))
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 from bihaar_cli.engine.axes import Axis
 from bihaar_cli.engine.plan import Level
-from bihaar_cli.engine.stores import Box, Shape, shape_of
+from bihaar_cli.engine.stores import Box, shape_of
 
 TILE_CELLS = 2**19
 """Smaller tiles leave threads waiting on Python; larger ones fall out of the cache."""
@@ -22,15 +22,6 @@ PIECE_CELLS = 2**23
 
 Piece = tuple[Box, ...]
 """Tiles side by side along the last axis."""
-
-
-def slabs(shape: Shape, cells: int) -> list[Box]:
-    """Boxes of up to `cells` cells that cover `shape`, each unbroken in C order."""
-    spans = []
-    for index, length in enumerate(shape):
-        step = max(cells // math.prod(shape[index + 1 :]), 1)
-        spans.append([slice(start, min(start + step, length)) for start in range(0, length, step)])
-    return list(itertools.product(*spans))
 
 
 def tiles_of(level: Level, uniform: Sequence[int]) -> list[Box]:

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from bihaar_cli.engine.stores import Array, Box, Shape
+from bihaar_cli.engine.stores import Array, Box, Shape, slabs
 from bihaar_cli.errors import DenoiseError
 from bihaar_cli.files import Warn
 from bihaar_cli.files.images import size_in_words
-from bihaar_cli.files.sources import boxes
+from bihaar_cli.files.sources import BOX_ELEMENTS
 
 Aperture = Callable[[Array, Array], Array]
 """Whether each point (x, y), in 1-based FITS pixels, is inside."""
@@ -36,7 +36,7 @@ def check_not_empty(aperture: Aperture, shape: Shape, subject: str, remedy: str)
 
 def covered_boxes(aperture: Aperture, plane: Shape) -> Iterator[tuple[Box, Array]]:
     """Small boxes that hold the whole aperture, each with the mask of its pixels inside."""
-    for rows, columns in boxes(plane):
+    for rows, columns in slabs(plane, BOX_ELEMENTS):
         y, x = np.mgrid[rows, columns] + 1.0
         inside = aperture(x, y)
         if inside.any():

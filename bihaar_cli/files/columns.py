@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bihaar_cli.engine.stores import Array, Box, DiskArray, Shape, Source, shape_of, whole
+from bihaar_cli.engine.stores import Array, Box, DiskArray, Shape, Source, shape_of, spans, whole
 from bihaar_cli.errors import DenoiseError
 from bihaar_cli.files.hdus import Hdu
-from bihaar_cli.files.sources import Combined, scaled, spans
+from bihaar_cli.files.sources import Combined, scaled
 from bihaar_cli.files.unpacking import CHUNK
 
 MOST_COLUMNS = 999

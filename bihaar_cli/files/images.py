@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bihaar_cli.engine.stores import Array, Box, DiskArray, Shape, Source
+from bihaar_cli.engine.stores import Array, Box, DiskArray, Shape, Source, spans
 from bihaar_cli.errors import DenoiseError
 from bihaar_cli.files.columns import MOST_COLUMNS
 from bihaar_cli.files.hdus import STORED_TYPES, Hdu, past_limit
 from bihaar_cli.files.header import Header, card, keyword_of, padded
-from bihaar_cli.files.sources import BOX_ELEMENTS, scaled, spans
+from bihaar_cli.files.sources import BOX_ELEMENTS, scaled
 from bihaar_cli.files.unpacking import scratch_file
 
 MOST_PIXELS = 2**36

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bihaar_cli.engine.stores import Source
+from bihaar_cli.engine.stores import BetweenPlanes, Source
 from bihaar_cli.errors import DenoiseError
 from bihaar_cli.files import Warn
 from bihaar_cli.files.axis import band_table, table_axis
@@ -13,7 +13,7 @@ from bihaar_cli.files.counts import Counts
 from bihaar_cli.files.hdus import FitsFile, Hdu
 from bihaar_cli.files.images import image_values, long_axes, size_in_words, squeezed
 from bihaar_cli.files.sky import check_same_place, describe
-from bihaar_cli.files.sources import BetweenPlanes, Reshaped
+from bihaar_cli.files.sources import Reshaped
 from bihaar_cli.files.suitability import refuse_background_unit
 
 # Missions whose exposure maps carry no BUNIT.

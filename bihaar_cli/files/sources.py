@@ -1,8 +1,5 @@
 """Arrays worked out from stored ones, a box at a time. All can be sent to another process."""
 
-import itertools
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -12,16 +9,6 @@ import numpy as np
 from bihaar_cli.engine.stores import Array, Box, Shape, Source, broadcast_box
 
 BOX_ELEMENTS = 2**18
-
-
-def boxes(shape: Shape, most: int = BOX_ELEMENTS) -> Iterator[Box]:
-    """Cover `shape` in storage order. The boxes are fixed, so sums over them repeat exactly."""
-    steps = [max(1, most // math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
-    return itertools.product(*map(spans, shape, steps))
-
-
-def spans(length: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
 @dataclass(frozen=True)
@@ -115,23 +102,3 @@ def product(*factors: Source | None) -> Source | None:
     if len(given) > 1:
         return Combined(np.multiply, given)
     return given[0] if given else None
-
-
-@dataclass(frozen=True)
-class BetweenPlanes:
-    """The mean of each two neighbouring planes of a cube that is sampled at the bin edges."""
-
-    edges: Source
-
-    @property
-    def shape(self) -> Shape:
-        return (self.edges.shape[0] - 1, *self.edges.shape[1:])
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.result_type(self.edges.dtype, np.float32)
-
-    def __getitem__(self, box: Box, /) -> Array:
-        halves = self.edges[(slice(box[0].start, box[0].stop + 1), *box[1:])].astype(self.dtype)
-        halves /= 2
-        return halves[:-1] + halves[1:]

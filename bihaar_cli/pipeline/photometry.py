@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from bihaar_cli.engine.stores import Array, Box, Source, shape_of
+from bihaar_cli.engine.stores import Array, Box, Source, shape_of, slabs, spans
 from bihaar_cli.files.apertures import covered_boxes
 from bihaar_cli.files.flux_csv import FluxRows
-from bihaar_cli.files.sources import BOX_ELEMENTS, boxes, spans
+from bihaar_cli.files.sources import BOX_ELEMENTS
 from bihaar_cli.pipeline.reading import Reading
 
 Terms = dict[str, Array]
@@ -77,7 +77,7 @@ class Photometry:
         shape, aperture = self._result.shape, self.reading.aperture
         planes = math.prod(shape[:-2])
         sums = {name: np.zeros(planes) for name in names}
-        whole_plane = ((box, True) for box in boxes(shape[-2:]))
+        whole_plane = ((box, True) for box in slabs(shape[-2:], BOX_ELEMENTS))
         for area, inside in covered_boxes(aperture, shape[-2:]) if aperture else whole_plane:
             for span in spans(planes, max(1, BOX_ELEMENTS // math.prod(shape_of(area)))):
                 for name, values in self.terms((span, *area)[-len(shape) :], names).items():

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bihaar_cli.engine.stores import Array
+from bihaar_cli.engine.stores import Array, slabs, spans
 from bihaar_cli.files.axis import Axis
 from bihaar_cli.files.picture import Curve, Picture, Plane, draw
 from bihaar_cli.files.sky import sky_wcs
-from bihaar_cli.files.sources import BOX_ELEMENTS, boxes, spans
+from bihaar_cli.files.sources import BOX_ELEMENTS
 from bihaar_cli.pipeline.photometry import Photometry, Terms
 
 _MOST_PIXELS_ACROSS = 384
@@ -44,7 +44,7 @@ def _plane(photometry: Photometry) -> Plane:
     rows, columns = (math.ceil(length / block) for length in shape[-2:])
     sums = {name: np.zeros(rows * columns) for name in ("measured", "flux", "counts", "expected")}
     observed, inside = np.zeros(rows * columns), np.zeros(rows * columns)
-    for area in boxes(shape[-2:]):
+    for area in slabs(shape[-2:], BOX_ELEMENTS):
         y, x = np.mgrid[area]
         cells = (y // block * columns + x // block).ravel()
         seen = np.zeros(cells.size, bool)

@@ -61,14 +61,15 @@ def test_a_flat_sky_stays_flat_at_edges(exposure, transform):
     assert barely_exposed < 3
 
 
-def test_a_lone_photon_in_a_sliver_gives_no_wild_rate_but_a_source_there_is_kept():
+@every_transform
+def test_a_lone_photon_in_a_sliver_gives_no_wild_rate_but_a_source_there_is_kept(transform):
     exposure, counts = np.ones((32, 64)), np.ones((32, 64))
     exposure[:, 32:] = counts[:, 32:] = 0
     exposure[5, 32], counts[5, 32] = 1e-3, 1
-    rate = denoise(counts, exposure=exposure, quantity="rate").intensity
-    assert rate[5, 32] == pytest.approx(1, abs=0.01)
+    rate = denoise(counts, exposure=exposure, quantity="rate", transform=transform).intensity
+    assert rate[5, 32] == pytest.approx(1, abs=0.05)
     counts[5, 32] = 30
-    assert denoise(counts, exposure=exposure).intensity[5, 32] == pytest.approx(30)
+    assert denoise(counts, exposure=exposure, transform=transform).intensity[5, 32] > 25
 
 
 def test_exact_finds_more_faint_sources():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bihaar_cli import denoise
-from bihaar_cli.engine import refinement
+from bihaar_cli.engine import refinement, tiles
 from bihaar_cli.engine.selection import Selection
 from tests.engine.cases import TRANSFORMS, every_layout, every_transform, instrument, sky
 
@@ -140,3 +140,14 @@ def test_planes_are_separate_images():
     cube, method = rng.poisson(sky((3, 20, 30), rng)), {"levels": 3, "threshold": "universal-fab"}
     expected = [denoise(plane, **method).intensity for plane in cube]
     np.testing.assert_array_equal(denoise(cube, cube_mode="planes", **method).intensity, expected)
+
+
+@every_transform
+def test_slivers_find_the_same_hosts_however_the_image_is_tiled(monkeypatch, transform):
+    rng = np.random.default_rng(0)
+    exposure = 10 ** np.kron(rng.uniform(-4, 0, (20, 24)), np.ones((4, 4)))
+    counts, method = rng.poisson(3 * exposure), {"transform": transform, "levels": 2}
+    whole = denoise(counts, exposure=exposure, **method).intensity
+    monkeypatch.setattr(tiles, "TILE_CELLS", 64)
+    np.testing.assert_allclose(denoise(counts, exposure=exposure, **method).intensity, whole, 1e-4)
+    assert whole.sum() == pytest.approx(counts.sum())
