@@ -6,7 +6,7 @@ whole array would instead charge a bright source for an error in the far backgro
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,8 +14,7 @@ import numpy as np
 from bihaar_cli.engine.accurate.rates import Field, Readings
 from bihaar_cli.engine.estimates import Estimate
 from bihaar_cli.engine.plan import Plan
-from bihaar_cli.engine.stores import Array, Box, Shape, Store
-from bihaar_cli.engine.tiles import slabs
+from bihaar_cli.engine.stores import Array, Box, Shape, Store, slabs
 from bihaar_cli.engine.workspace import Workspace
 
 LEAST_SPACING = 32
@@ -70,6 +69,8 @@ def write_counts(
     field: Field, rate: Store, plan: Plan, target: Estimate, workspace: Workspace
 ) -> float:
     """Write the net counts that `rate` gives to `target`; returns the total expected counts."""
+    # The background is taken off here and put back by the target, so it must not be rounded.
+    field = replace(field, pixels=replace(field.pixels, dtype=np.dtype(np.float64)))
     grid, boxes = _grid(rate.shape, plan), slabs(rate.shape, SLAB_PIXELS)
     task_bytes = balance_bytes(rate.shape)
     changes = None
@@ -103,8 +104,8 @@ def _parts(readings: Readings, rate: Array) -> tuple[Array, Array, Array]:
     Scaling the background of a barely exposed pixel would give it a wild rate, so the part
     without a say changes only if it must.
     """
-    net = np.maximum(readings.weight * rate.astype(np.float64), -readings.background)
-    counts, say = net + readings.background, readings.say.astype(np.float64)
+    net = np.maximum(readings.weight * rate, -readings.background)
+    counts, say = net + readings.background, np.minimum(readings.say, 1)
     return net, (counts + TRACE) * say, counts * (1 - say)
 
 

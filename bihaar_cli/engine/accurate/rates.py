@@ -8,7 +8,7 @@ at all, has little or no say and takes its rate from its neighbours.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ BLUR_REACH = 2**BLURS - 1
 SURROUNDINGS_SHARE = 0.5
 LEAST_DIVISOR = 1e-6
 """Of the peak exposure. It keeps variances within float32."""
-LEAST_PILOT_SAY = 0.05
+LEAST_PILOT_SAY = 0.3
 """Below this say even the tested estimate of a pixel gives way to its neighbours'."""
 WIDER_BLUR_SHARE = 0.03
 """What each blur counts beside the one before, in filling a gap."""
@@ -104,13 +104,18 @@ def _write_rate(field: Field, axes: Sequence[int], pilot: Store, rate: Store, ti
     box = _around(tile, axes, rate.shape)
     *_, weight, divisor = field.read(box)
     net = np.where(weight > 0, pilot[box], 0)
-    pooled_net, pooled_weight = np.zeros_like(net), np.full_like(weight, LEAST_DIVISOR**3)
-    for number, blurred in enumerate(zip(_blurs(net, axes), _blurs(weight, axes), strict=True)):
-        pooled_net += WIDER_BLUR_SHARE**number * blurred[0]
-        pooled_weight += WIDER_BLUR_SHARE**number * blurred[1]
+    # A least-squares fit, in which barely exposed pixels count for next to nothing.
+    nearby = _pooled(weight * net, axes) / (_pooled(weight**2, axes) + LEAST_DIVISOR**4)
     divisor = np.maximum(weight, LEAST_PILOT_SAY * divisor)
-    filled = (net + (divisor - weight) * (pooled_net / pooled_weight)) / divisor
+    say = weight / divisor
+    filled = say * net / divisor + (1 - say**2) * nearby
     rate[tile] = filled[within(tile, box)]
+
+
+def _pooled(values: Array, axes: Sequence[int]) -> Array:
+    """Sums around each pixel, in which the nearest prevail."""
+    blurs = enumerate(_blurs(values, axes))
+    return reduce(np.add, (WIDER_BLUR_SHARE**number * blur for number, blur in blurs))
 
 
 def _blurs(values: Array, axes: Sequence[int]) -> Iterator[Array]:
