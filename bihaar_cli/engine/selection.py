@@ -47,6 +47,9 @@ def select(band: Band, threshold: str, level: float, counted: Box) -> Selection:
     bound = intensity * (SCREEN_MARGIN * level**2)
     raise_to(bound, SCREEN_MARGIN * _fewest_photons(threshold, level) ** 2)
     positions = np.flatnonzero(np.square(band.values) >= bound)
+    values, tested = np.zeros(shape, band.values.dtype), _covered(band.weight, counted)
+    if not positions.size:
+        return Selection(values, positions, np.empty(0), tested, 0)
     candidates = band.values.reshape(-1)[positions]
 
     sizes = np.abs(candidates, dtype=np.float64)
@@ -62,9 +65,8 @@ def select(band: Band, threshold: str, level: float, counted: Box) -> Selection:
     passed = significances >= level
 
     positions = positions[passed]
-    values = np.zeros(shape, band.values.dtype)
     values.reshape(-1)[positions] = candidates[passed]
-    tested, kept = _covered(band.weight, counted), _inside(positions, shape, counted)
+    kept = _inside(positions, shape, counted)
     return Selection(values, positions, significances[passed], tested, kept)
 
 

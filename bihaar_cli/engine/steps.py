@@ -223,8 +223,9 @@ class Slope:
         coarser = self._axis.coarser()
         if coarser.are_whole(parents):
             return 1.0
-        own = coarser.extents(parents).astype(weight.dtype)
-        before, after = np.append(0, own[:-1]), np.append(own[1:], 0)
+        lengths = np.zeros(parents.stop - parents.start + 2)
+        lengths[1:-1] = coarser.extents(parents)
+        before, own, after = lengths[:-2], lengths[1:-1], lengths[2:]
         distances = np.maximum(before * (before + own) + after * (own + after), 2 * own**2)
         stretch = 2 * own * np.maximum(before + after, own) / distances
         return self._axis.along(stretch.astype(weight.dtype), weight.ndim)

@@ -14,7 +14,7 @@ from bihaar_cli.engine.stores import Box, shape_of
 
 TILE_CELLS = 2**19
 """Smaller tiles leave threads waiting on Python; larger ones fall out of the cache."""
-ROW_PREFERENCE = 4
+ROW_PREFERENCE = 1.5
 """How much longer a tile is along the last axis, where numpy's loops run."""
 LEAST_BODY = 100_000
 """The cells below which separate rims cost more than they save."""
@@ -30,15 +30,20 @@ def tiles_of(level: Level, uniform: Sequence[int]) -> list[Box]:
     Along the `uniform` axes only the ends of the data make weights differ. Those ends get thin
     tiles of their own, which leaves the faster even step for the rest.
     """
-    is_large = math.prod(axis.length for axis in level.axes) * level.bulk >= LEAST_BODY
-    rimmed = set(level.paired) & set(uniform) if is_large else set()
+    rimmed = set(level.paired) & set(uniform)
+    if _is_small(level, tuple(slice(0, axis.length) for axis in level.axes)):
+        rimmed.clear()
     bodies = [_body(axis) if axis.index in rimmed else (0, axis.length) for axis in level.axes]
     sides = _sides(level, [stop - start for start, stop in bodies])
     spans = []
     for axis, (start, stop), side in zip(level.axes, bodies, sides, strict=True):
         cuts = sorted({0, *range(start, stop, side), stop, axis.length})
         spans.append([slice(*ends) for ends in itertools.pairwise(cuts)])
-    return list(itertools.product(*spans))
+    tiles, across = [], slice(0, level.axes[-1].length)
+    for row in itertools.product(*spans[:-1]):
+        is_thin = _is_small(level, (*row, across))
+        tiles += [(*row, span) for span in ([across] if is_thin else spans[-1])]
+    return tiles
 
 
 def pieces_of(tiles: Sequence[Box], fits: Callable[[Box], bool]) -> list[Piece]:
@@ -58,6 +63,10 @@ def bounds(piece: Piece) -> Box:
     return tuple(
         slice(first.start, last.stop) for first, last in zip(piece[0], piece[-1], strict=True)
     )
+
+
+def _is_small(level: Level, box: Box) -> bool:
+    return math.prod(shape_of(level.children(level.parents(box)))) * level.bulk < LEAST_BODY
 
 
 def _body(axis: Axis) -> tuple[int, int]:
