@@ -103,6 +103,11 @@ def faint_shell() -> Array:
     return 0.03 + 0.012 * shell * np.exp(0.4 * _random_field(shape, 1, 9, 8))
 
 
+def faint_clouds() -> Array:
+    """Structure everywhere, each part of it too faint to pass a test."""
+    return 0.06 * np.exp(0.5 * _random_field((250, 230), 0, 6, 11))
+
+
 IMAGES: dict[str, Callable[[], Array]] = {
     scene.__name__: scene
     for scene in (
@@ -114,6 +119,7 @@ IMAGES: dict[str, Callable[[], Array]] = {
         turbulence,
         bright_knots,
         faint_shell,
+        faint_clouds,
     )
 }
 

@@ -12,24 +12,33 @@ def plain_accurate(counts, pilot, weight, background, axes, spacings):
     """Expected counts from the tested net counts. Arrays have one shape, and 0 where unobserved."""
     divisor, rate = np.ones(counts.shape), pilot
     if uneven := [axis for axis in axes if np.ptp(weight, axis).any()]:
-        divisor = np.maximum(weight, np.maximum(0.5 * blurs(weight, uneven)[-1], 1e-6))
-        net, exposure = (
-            sum(0.03**number * blur for number, blur in enumerate(blurs(each, uneven)))
-            for each in (weight * pilot, weight**2)
-        )
+        nearby = pooled(weight * pilot, uneven) / (pooled(weight**2, uneven) + 1e-24)
+        sigma = np.sqrt(np.abs(pilot) + np.abs(weight * nearby) + background + 1)
+        surroundings = blurs(weight, set(uneven) & set(range(counts.ndim)[-2:]))[-1]
+        least = 0.5 * surroundings * (np.abs(pilot - weight * nearby) <= 2 * sigma)
+        divisor = np.maximum(weight, np.maximum(least, 1e-6))
         trusted = np.maximum(weight, 0.3 * divisor)
-        rate = weight * pilot / trusted**2 + (1 - (weight / trusted) ** 2) * net / (
-            exposure + 1e-24
-        )
+        rate = weight * pilot / trusted**2 + (1 - (weight / trusted) ** 2) * nearby
 
-    lengths = [length if axis in axes else 1 for axis, length in enumerate(counts.shape)]
+    grids = halvings(counts.shape, axes)
+    if len(axes) == 3:
+        grids += halvings(counts.shape, (1, 2))[1:]
+    grids, data = list(dict.fromkeys(grids)), (counts, weight, background, divisor)
+    rate = one_round(data, rate, grids[1:] or grids, is_pilot=True)
+    rate = one_round(data, rate, grids, is_pilot=False)
+    return balanced(counts, np.maximum(background + weight * rate, 0), weight / divisor, spacings)
+
+
+def halvings(shape, axes):
+    """The size of each grid's windows, and the lengths that they are to cover."""
+    lengths = tuple(length if axis in axes else 1 for axis, length in enumerate(shape))
     largest = {1: 512, 2: 64, 3: 32}[sum(length > 1 for length in lengths)]
     sides = [2**power for power in range(9, 1, -1) if 2**power <= largest]
-    sizes = list(dict.fromkeys(tuple(min(side, n) for n in lengths) for side in sides))
-    data = counts, weight, background, divisor
-    rate = one_round(data, rate, sizes[1:] or sizes, lengths, is_pilot=True)
-    rate = one_round(data, rate, sizes, lengths, is_pilot=False)
-    return balanced(counts, np.maximum(background + weight * rate, 0), weight / divisor, spacings)
+    return [(tuple(min(side, n) for n in lengths), lengths) for side in sides]
+
+
+def pooled(values, axes):
+    return sum(0.03**number * blur for number, blur in enumerate(blurs(values, axes)))
 
 
 def blurs(values, axes):
@@ -43,11 +52,11 @@ def blurs(values, axes):
     return found
 
 
-def one_round(data, guide, sizes, lengths, *, is_pilot):
+def one_round(data, guide, grids, *, is_pilot):
     counts, weight, background, divisor = data
     total, weights, coarser = np.zeros(guide.shape), np.zeros(guide.shape), guide
     expected = background + weight * guide
-    for size in sizes:
+    for size, lengths in grids:
         for places, taper in windows(guide.shape, size, lengths):
             folded = np.ix_(*map(reflected, places, guide.shape))
             inside = np.ix_(*((p >= 0) & (p < n) for p, n in zip(places, guide.shape, strict=True)))

@@ -46,7 +46,7 @@ def nmise(estimate, truth):
 @pytest.mark.parametrize("maps", [False, True])
 @pytest.mark.parametrize(
     ("shape", "cube_mode"),
-    [((601,), "3d"), ((11, 70), "3d"), ((2, 7, 18), "planes"), ((9, 6, 13), "2d+1d")],
+    [((601,), "3d"), ((11, 70), "3d"), ((2, 7, 18), "planes"), ((6, 5, 9), "2d+1d")],
 )
 def test_equals_the_plain_version(shape, cube_mode, maps):
     counts, given = observed(shape, maps)
@@ -75,13 +75,13 @@ def test_unfiltered_windows_rebuild_their_input(shape):
 
 @pytest.mark.parametrize("maps", [False, True])
 @pytest.mark.parametrize(
-    ("shape", "coefficients"), [((3001,), 2**13), ((75, 131), 2**17), ((5, 33, 50), 2**17)]
+    ("shape", "coefficients"), [((3001,), 2**13), ((75, 131), 2**17), ((2, 41, 66), 2**17)]
 )
 def test_tiles_and_resources_change_nothing(monkeypatch, tmp_path, shape, coefficients, maps):
     counts, given = observed(shape, maps)
     untiled = accurate(counts, **given)
     monkeypatch.setattr(wiener, "TILE_COEFFICIENTS", coefficients)
-    monkeypatch.setattr(rates, "TILE_PIXELS", {1: 500, 2: 4000, 3: 6000}[len(shape)])
+    monkeypatch.setattr(rates, "TILE_PIXELS", {1: 500, 2: 4000, 3: 5200}[len(shape)])
     monkeypatch.setattr(balance, "SLAB_PIXELS", 1000)
     tiled = accurate(counts, jobs=1, **given)
     np.testing.assert_allclose(tiled, untiled, 1e-3, 1e-5)
@@ -182,6 +182,22 @@ def test_a_flat_sky_stays_flat_across_gaps_and_barely_exposed_pixels(background)
     rate = accurate(counts, exposure=exposure, background=background, quantity="rate") / 20
     assert np.nanmean(rate[:, 47:57]) == pytest.approx(1, abs=0.02)
     assert np.nanmax(np.abs(rate - 1)) < 0.3
+
+
+@pytest.mark.parametrize("cube_mode", ["2d+1d", "3d"])
+def test_planes_keep_their_flux_when_the_exposure_is_steep(cube_mode):
+    truth = np.stack([0.5 + 2000 * scenes.king_source((48, 48), (24, 24), 4)] * 4)
+    counts = np.random.default_rng(0).poisson(truth)
+    exposure = np.geomspace(1e-3, 1, 4)[:, None, None] * np.ones(truth.shape)
+    estimate = accurate(counts, exposure=exposure, cube_mode=cube_mode)
+    np.testing.assert_allclose(estimate.sum(axis=(1, 2)), counts.sum(axis=(1, 2)), 0.03)
+    assert nmise(estimate, truth) < 0.1
+
+
+def test_a_narrow_bin_with_a_rate_of_its_own_keeps_its_counts():
+    exposure = np.where(np.arange(200) == 60, 0.01, 1)
+    counts = np.random.default_rng(0).poisson(100, 200)
+    assert accurate(counts, exposure=exposure)[60] == pytest.approx(counts[60], rel=0.1)
 
 
 def test_a_known_background_keeps_its_structure():

@@ -16,10 +16,20 @@ ROW_PREFERENCE = 2
 
 
 def cascade_for(shape: Shape, axes: Sequence[int]) -> list[Windows]:
+    """The grids of windows that filter an array along `axes`, in the order of their use."""
+    cascade = _halvings(shape, axes)
+    if len(axes) == 3:
+        # Planes can differ a thousandfold in noise. Windows one plane thick then take over in
+        # the quiet ones, as small windows do beside a source.
+        cascade += _halvings(shape, axes[1:])[1:]
+    return list(dict.fromkeys(cascade))
+
+
+def _halvings(shape: Shape, axes: Sequence[int]) -> list[Windows]:
     """Grids of windows that span `axes`, from the largest to the smallest."""
     lengths = [length if index in axes else 1 for index, length in enumerate(shape)]
     size = LARGEST_WINDOW[sum(length > 1 for length in lengths)]
-    cascade: list[Windows] = []
+    grids = []
     while size >= SMALLEST_WINDOW:
         step = size // OVERLAP[sum(length > size for length in lengths)]
         # One window holds all of an axis that is no longer than it.
@@ -27,10 +37,9 @@ def cascade_for(shape: Shape, axes: Sequence[int]) -> list[Windows]:
             AxisWindows(axis, min(size, length), step if length > size else length)
             for axis, length in enumerate(lengths, start=-len(shape))
         )
-        if (windows := Windows(tuple(along))) not in cascade:
-            cascade.append(windows)
+        grids.append(Windows(tuple(along)))
         size //= 2
-    return cascade
+    return grids
 
 
 def tiles_for(

@@ -2,7 +2,8 @@
 
 Counts are never divided by their own pixel's weight, which may be next to nothing. The divisor
 is that weight raised to a share of its surroundings', so a pixel that is barely exposed, or not
-at all, has little or no say and takes its rate from its neighbours.
+at all, has little or no say and takes its rate from its neighbours. The exception is a pixel
+where the tests found a rate of its own, such as a narrow bin on a spectral line.
 """
 
 import math
@@ -15,20 +16,22 @@ import numpy as np
 
 from bihaar_cli.engine.accurate.layout import tiles_for
 from bihaar_cli.engine.pyramid import Layer
-from bihaar_cli.engine.stores import Array, Box, Shape, Store, broadcast_box, clipped, within
+from bihaar_cli.engine.stores import Array, Box, Shape, Store, clipped, within
 from bihaar_cli.engine.workspace import Workspace
 
 BLURS = 4
 BLUR_REACH = 2**BLURS - 1
 SURROUNDINGS_SHARE = 0.5
+APART = 2
+"""By how many sigma the pilot must set a pixel apart from its neighbours to give it a full say."""
 LEAST_DIVISOR = 1e-6
 """Of the peak exposure. It keeps variances within float32."""
 LEAST_PILOT_SAY = 0.3
 """Below this say even the tested estimate of a pixel gives way to its neighbours'."""
 WIDER_BLUR_SHARE = 0.03
 """What each blur counts beside the one before, in filling a gap."""
-TILE_PIXELS = 2**20
-TILE_COPIES = 12
+TILE_PIXELS = 2**19
+TILE_COPIES = 14
 
 
 class Readings(NamedTuple):
@@ -54,62 +57,54 @@ class Field:
     def read(self, box: Box) -> Readings:
         """The maps may broadcast."""
         sums, one = self.pixels.sums(box), np.ones((1,) * len(box), self.pixels.dtype)
-        divisor = one
-        if self.divisors is not None:
-            divisor = self.divisors[broadcast_box(box, self.divisors.shape)]
+        divisor = one if self.divisors is None else self.divisors[box]
         background = sums.get("background", 0 * one)
         return Readings(sums["counts"], background, sums.get("exposure", one), divisor)
 
 
-def field_of(pixels: Layer, axes: Sequence[int], workspace: Workspace) -> Field:
-    """The caller releases the field's divisors. A pixel's surroundings lie along `axes`."""
-    shape = pixels.survey.weight_shape
-    if shape is None:
-        return Field(pixels, None)
-    divisors, uneven = workspace.array(shape, pixels.dtype), _uneven(pixels, axes)
-    task = partial(_write_divisors, pixels, uneven, divisors)
-    workspace.map(task, _tiles(shape, uneven), blur_bytes(pixels))
-    return Field(pixels, divisors)
+def field_and_rate(
+    pilot: Store, pixels: Layer, transformed: Sequence[int], workspace: Workspace
+) -> tuple[Field, Store]:
+    """The field, and the rate of the `pilot`'s net counts, carried into the gaps.
 
-
-def rate_of(net: Store, field: Field, axes: Sequence[int], workspace: Workspace) -> Store:
-    """The rate that gives these `net` counts, carried into the gaps.
-
-    Where all pixels have the same weight that is `net` itself.
+    Where all pixels have the same weight the rate is `pilot` itself.
     """
-    if field.divisors is None:
-        return net
-    rate, uneven = workspace.array(net.shape, net.dtype), _uneven(field.pixels, axes)
-    task = partial(_write_rate, field, uneven, net, rate)
-    workspace.map(task, _tiles(net.shape, uneven), blur_bytes(field.pixels))
-    return rate
+    if pixels.survey.weight_shape is None:
+        return Field(pixels, None), pilot
+    divisors, rate = (workspace.array(pilot.shape, pilot.dtype) for _ in range(2))
+    axes = [index for index in transformed if index not in pixels.uniform_axes]
+    task = partial(_prepare, pixels, pilot, axes, divisors, rate)
+    workspace.map(task, _tiles(pilot.shape, axes), blur_bytes(pixels))
+    return Field(pixels, divisors), rate
 
 
 def blur_bytes(pixels: Layer) -> int:
-    """The memory that a task of `field_of` or `rate_of` takes."""
+    """The memory that a task of `field_and_rate` takes."""
     if pixels.survey.weight_shape is None:
         return 0
     return min(math.prod(pixels.shape), TILE_PIXELS) * TILE_COPIES * pixels.dtype.itemsize
 
 
-def _write_divisors(pixels: Layer, axes: Sequence[int], divisors: Store, tile: Box) -> None:
-    box = _around(tile, axes, divisors.shape)
-    weight = pixels.sums(box)["exposure"]
-    *_, surroundings = _blurs(weight, axes)
-    least = np.maximum(SURROUNDINGS_SHARE * surroundings, LEAST_DIVISOR)
-    divisors[tile] = np.maximum(weight, least)[within(tile, box)]
-
-
-def _write_rate(field: Field, axes: Sequence[int], pilot: Store, rate: Store, tile: Box) -> None:
-    box = _around(tile, axes, rate.shape)
-    *_, weight, divisor = field.read(box)
+def _prepare(
+    pixels: Layer, pilot: Store, axes: Sequence[int], divisors: Store, rate: Store, tile: Box
+) -> None:
+    box = _around(tile, axes, pilot.shape)
+    _, background, weight, _ = Field(pixels, None).read(box)
     net = np.where(weight > 0, pilot[box], 0)
     # A least-squares fit, in which barely exposed pixels count for next to nothing.
     nearby = _pooled(weight * net, axes) / (_pooled(weight**2, axes) + LEAST_DIVISOR**4)
+
+    # Exposure may change steeply with energy, so a plane is not judged against the others.
+    *_, surroundings = _blurs(weight, [index for index in axes if index >= len(box) - 2])
+    variance = np.abs(net) + np.abs(weight * nearby) + background + 1
+    is_apart = (net - weight * nearby) ** 2 > APART**2 * variance
+    least = np.where(is_apart, 0, SURROUNDINGS_SHARE * surroundings)
+    divisor = np.maximum(np.maximum(weight, least), LEAST_DIVISOR)
+    divisors[tile] = divisor[within(tile, box)]
+
     divisor = np.maximum(weight, LEAST_PILOT_SAY * divisor)
     say = weight / divisor
-    filled = say * net / divisor + (1 - say**2) * nearby
-    rate[tile] = filled[within(tile, box)]
+    rate[tile] = (say * net / divisor + (1 - say**2) * nearby)[within(tile, box)]
 
 
 def _pooled(values: Array, axes: Sequence[int]) -> Array:
@@ -128,10 +123,6 @@ def _blurs(values: Array, axes: Sequence[int]) -> Iterator[Array]:
             blurred[:-gap] += quarters[gap:]
             values = np.moveaxis(blurred, 0, axis)
         yield values
-
-
-def _uneven(pixels: Layer, axes: Sequence[int]) -> list[int]:
-    return [index for index in axes if index not in pixels.uniform_axes]
 
 
 def _around(tile: Box, axes: Sequence[int], shape: Shape) -> Box:

@@ -2,7 +2,7 @@
 
 from bihaar_cli.engine.accurate.balance import balance_bytes, write_counts
 from bihaar_cli.engine.accurate.layout import cascade_for
-from bihaar_cli.engine.accurate.rates import blur_bytes, field_of, rate_of
+from bihaar_cli.engine.accurate.rates import blur_bytes, field_and_rate
 from bihaar_cli.engine.accurate.wiener import filtered, stage_bytes
 from bihaar_cli.engine.estimates import Estimate
 from bihaar_cli.engine.plan import Plan
@@ -18,8 +18,7 @@ def improve(
 
     `pilot` is the tested estimate of the net counts, in the type of `pixels`.
     """
-    field = field_of(pixels, plan.transformed, workspace)
-    rate = rate_of(pilot, field, plan.transformed, workspace)
+    field, rate = field_and_rate(pilot, pixels, plan.transformed, workspace)
     cascade = cascade_for(pixels.shape, plan.transformed)
     # The first round only makes a guide, for which the largest windows do no good.
     for windows, is_pilot in ((cascade[1:] or cascade, True), (cascade, False)):
