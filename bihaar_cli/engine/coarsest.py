@@ -5,7 +5,7 @@ wild rate. Such a block shares a rate with its best exposed neighbour, its host,
 tells the two apart. No photon is gained or lost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -15,7 +15,7 @@ from bihaar_cli.engine.estimates import Estimate
 from bihaar_cli.engine.plan import Level
 from bihaar_cli.engine.pyramid import Layer
 from bihaar_cli.engine.steps import Band
-from bihaar_cli.engine.stores import Array, Box, clipped, within
+from bihaar_cli.engine.stores import Array, Box, clipped, shape_of, within
 from bihaar_cli.engine.thresholds import fab
 from bihaar_cli.engine.tiles import Piece, bounds
 
@@ -38,12 +38,14 @@ class Start:
 
     def __call__(self, piece: Piece) -> float:
         layer, total = self.layer.windowed(self._around(bounds(piece))), 0.0
-        with self.estimate.opened(bounds(piece), layer.cells) as estimate:
+        with self.estimate.opened(bounds(piece)) as estimate:
             for tile in piece:
                 box = self._around(tile)
                 band = layer.band(box)
-                net = (self._pooled(band, box) if self._axes else band.values)[within(tile, box)]
-                total += estimate.write(tile, net, np.zeros(net.shape, np.float32))
+                if self._axes:
+                    band = replace(band, values=self._pooled(band, box))
+                nothing_kept = np.zeros(shape_of(tile), np.float32)
+                total += estimate.write(tile, band.part(within(tile, box)), nothing_kept)
         return total
 
     @property

@@ -7,7 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from bihaar_cli.engine.observation import Observation, blanked
+from bihaar_cli.engine.observation import blanked
+from bihaar_cli.engine.steps import Band
 from bihaar_cli.engine.stores import Array, Box, Store, buffered
 from bihaar_cli.settings import Settings
 
@@ -20,24 +21,24 @@ class Estimate:
     significance: Store | None = None
 
     @contextmanager
-    def opened(self, box: Box, observation: Observation) -> Iterator[Self]:
-        """A stand-in to write all of `box` to. `observation` has that box at hand."""
+    def opened(self, box: Box) -> Iterator[Self]:
+        """A stand-in, to which all of `box` is to be written."""
         with ExitStack() as stack:
             values = stack.enter_context(buffered(self.values, box))
             significance = None
             if self.significance is not None:
                 significance = stack.enter_context(buffered(self.significance, box))
-            yield self._with(values, significance, observation)
+            yield replace(self, values=values, significance=significance)
 
-    def write(self, box: Box, net: Array, significance: Array | None) -> float:
-        """Store a box. Returns the expected counts that it adds to the result."""
-        self.values[box] = net
-        if self.significance is not None and significance is not None:
-            self.significance[box] = significance
+    def write(self, box: Box, net: Band, significance: Array | None = None) -> float:
+        """Store the net counts of a box. Returns the expected counts that it adds to the result."""
+        self._store(box, net.values, significance)
         return 0.0
 
-    def _with(self, values: Store, significance: Store | None, observation: Observation) -> Self:
-        return replace(self, values=values, significance=significance)
+    def _store(self, box: Box, values: Array, significance: Array | None) -> None:
+        self.values[box] = values
+        if self.significance is not None and significance is not None:
+            self.significance[box] = significance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,31 +46,23 @@ class Products(Estimate):
     """The user's arrays: the quantity asked for, with NaN where nothing was observed."""
 
     settings: Settings
-    observation: Observation | None
-    """None if every pixel was observed alike and there is no background."""
-    least_exposure: float
-    """Any exposure below this was taken as this."""
+    peak_exposure: float
+    """The exposure that a weight of 1 stands for."""
 
-    def write(self, box: Box, net: Array, significance: Array | None) -> float:
-        exposure = background = None
-        if self.observation is not None:
-            _, exposure, background = self.observation.read(box)
-        if self.settings.positivity != "none" and net.min() < 0:
+    def write(self, box: Box, net: Band, significance: Array | None = None) -> float:
+        values, background = net.values, net.variance
+        if self.settings.positivity != "none" and values.min() < 0:
             # Under `conserve` this removes only rounding errors.
-            net = np.maximum(net, 0 if background is None else -background)
-        values = counts = net if background is None else net + background
-        if self.settings.quantity != "counts":
-            values = net
-        if exposure is not None and not exposure.min() > 0:
-            unobserved = exposure == 0
+            values = np.maximum(values, 0 if background is None else -background)
+        counts = values if background is None else values + background
+        if self.settings.quantity == "counts":
+            values = counts
+        if net.weight.min() == 0:
+            unobserved = net.weight == 0
             values = blanked(values, unobserved, np.nan)
             if significance is not None:
                 significance = blanked(significance, unobserved, 0)
-        if exposure is not None and self.settings.quantity == "rate":
-            values = values / np.maximum(exposure, self.least_exposure)
-        super().write(box, values, significance)
+        if self.settings.quantity == "rate":
+            values = values / net.weight / self.peak_exposure
+        self._store(box, values, significance)
         return float(counts.sum(axis=-1).sum(dtype=np.float64))
-
-    def _with(self, values: Store, significance: Store | None, observation: Observation) -> Self:
-        at_hand = None if self.observation is None else observation
-        return replace(self, values=values, significance=significance, observation=at_hand)

@@ -50,7 +50,7 @@ class Refinement:
         layer = self.layer.windowed(level.children(needed))
         estimates, above = windowed(self.parents.values, needed), self.parents.significance
         significances = None if above is None else windowed(above, needed)
-        with self.children.opened(bounds(piece), layer.cells) as children:
+        with self.children.opened(bounds(piece)) as children:
             for tile in piece:
                 parents = level.parents(tile)
                 significance = None if significances is None else significances[parents]
@@ -60,7 +60,7 @@ class Refinement:
                     np.ascontiguousarray(estimates[parents], layer.dtype),
                 )
                 core = within(tile, level.children(parents))
-                tally.counts += children.write(tile, net[core], work.significance(core))
+                tally.counts += children.write(tile, net.part(core), work.significance(core))
         return tally
 
 
@@ -77,7 +77,7 @@ class Tile:
         self._parents = task.level.parents(tile)
         self._significance = above
 
-    def rebuild(self, raw: Band, estimate: Array) -> Array:
+    def rebuild(self, raw: Band, estimate: Array) -> Band:
         """The denoised children, given their raw sums and their parents' `estimate`."""
         bands, stages = [raw], []
         for index in self.level.paired:
@@ -96,7 +96,7 @@ class Tile:
                 step.merge(values[2 * number], values[2 * number + 1], None if number else floor)
                 for number, step in enumerate(steps)
             ]
-        return values[0]
+        return Band(values[0], raw.weight, raw.variance)
 
     def significance(self, core: Box) -> Array | None:
         """For each child in `core`, the highest among the kept coefficients that cover it."""

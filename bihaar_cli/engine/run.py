@@ -12,7 +12,6 @@ from bihaar_cli.engine.estimates import Estimate, Products
 from bihaar_cli.engine.observation import Observation
 from bihaar_cli.engine.plan import Plan, plan_for
 from bihaar_cli.engine.pyramid import (
-    LEAST_WEIGHT,
     Layer,
     build_pyramid,
     pixel_layer,
@@ -45,13 +44,8 @@ def run(
     found = survey(observation, settings, workspace)
     plan = plan_for(observation.shape, found.total / found.observed_pixels, settings)
     foot = pixel_layer(observation, found, plan)
-    is_plain = found.weight_shape is None and found.background_shape is None
     products = Products(
-        result,
-        significance,
-        settings=plan.settings,
-        observation=None if is_plain else observation,
-        least_exposure=LEAST_WEIGHT * found.peak_exposure,
+        result, significance, settings=plan.settings, peak_exposure=found.peak_exposure
     )
     estimate = _accurate if settings.preset == "accurate" else _tested
     tally, alpha = estimate(foot, plan, products, workspace)

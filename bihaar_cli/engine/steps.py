@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bihaar_cli.engine.axes import Axis
-from bihaar_cli.engine.stores import Array
+from bihaar_cli.engine.stores import Array, Box, broadcast_box
 
 TINY = 1e-30
 """Added to divisors, so that cells of no weight give 0. Any true weight is far above it."""
@@ -40,6 +40,15 @@ class Band:
     """Variance that does not depend on the rate; for plain sums, the known background."""
     jump: Array | None = None
     """The most that one photon changes a value, where uneven splits make that more than 1."""
+
+    def part(self, box: Box) -> "Band":
+        """These plain sums within `box`."""
+        weight, variance = self.weight, self.variance
+        return Band(
+            self.values[box],
+            weight[broadcast_box(box, weight.shape)],
+            None if variance is None else variance[broadcast_box(box, variance.shape)],
+        )
 
 
 class EvenStep:

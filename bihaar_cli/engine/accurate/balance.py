@@ -14,6 +14,7 @@ import numpy as np
 from bihaar_cli.engine.accurate.rates import Field, Readings
 from bihaar_cli.engine.estimates import Estimate
 from bihaar_cli.engine.plan import Plan
+from bihaar_cli.engine.steps import Band
 from bihaar_cli.engine.stores import Array, Box, Shape, Store, slabs
 from bihaar_cli.engine.workspace import Workspace
 
@@ -134,8 +135,9 @@ def _write(
 ) -> float:
     readings = field.read(box)
     if changes is None:
-        return target.write(box, readings.weight * rate[box], None)
-    net, *parts = _parts(readings, rate[box])
-    for part, change in zip(parts, changes, strict=True):
-        net += part * grid.interpolate(change, box)
-    return target.write(box, net, None)
+        net = readings.weight * rate[box]
+    else:
+        net, *parts = _parts(readings, rate[box])
+        for part, change in zip(parts, changes, strict=True):
+            net += part * grid.interpolate(change, box)
+    return target.write(box, Band(net, readings.weight, readings.background))
