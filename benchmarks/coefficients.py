@@ -14,7 +14,7 @@ from bihaar_cli.engine.stores import Array, Box
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The coefficients of one band that one tile answers for."""
+    """The coefficients of a stack of bands that one tile answers for."""
 
     axes: tuple[Axis, ...]
     box: Box
@@ -40,14 +40,14 @@ def bands_of(counts: Array, **options: Any) -> list[Coefficients]:
 
     def watched(tile: Tile, band: Any, first_axis: Axis, label: Any) -> Any:
         outcome = original(tile, band, first_axis, label)
-        counted = tile.counted(first_axis)
+        counted = tile.counted(band)
         bands.append(
             Coefficients(
                 tile.level.parent_axes,
                 tile.level.own_parents(tile.box),
-                band.values[counted].copy(),
-                np.broadcast_to(band.weight > 0, band.values.shape)[counted],
-                outcome[0][counted] != 0,
+                band.values[counted].swapaxes(0, 1).copy(),
+                np.broadcast_to(band.weight > 0, band.values.shape)[counted].swapaxes(0, 1),
+                outcome[0][counted].swapaxes(0, 1) != 0,
             )
         )
         return outcome

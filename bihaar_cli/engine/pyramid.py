@@ -51,6 +51,10 @@ class Layer:
         return {name: shape for name, shape in shapes.items() if shape}
 
     @property
+    def has_maps(self) -> bool:
+        return len(self.shapes) > 1
+
+    @property
     def uniform_axes(self) -> list[int]:
         """The axes along which all pixels have the same weight."""
         shape = self.survey.weight_shape
@@ -64,8 +68,8 @@ class Layer:
         if any(axis.depth for axis in self.axes):
             arrays = self.cells.raw(box)
             return {name: each.astype(self.dtype, copy=False) for name, each in arrays.items()}
-        counts, exposure, background = self.cells.read(box)
-        given = {"counts": counts, "exposure": self._weights(exposure), "background": background}
+        given = self.cells.raw(box) if self.survey.is_blanked else self.cells.read(box)._asdict()
+        given["exposure"] = self._weights(given.get("exposure"))
         sums = {}
         for name, shape in self.shapes.items():
             values = np.asarray(given[name], self.dtype)
@@ -87,9 +91,9 @@ class Layer:
         variance = padded(sums["background"], held, box) if "background" in sums else None
         return Band(padded(net, held, box), padded(sums["exposure"], held, box), variance)
 
-    def _weights(self, exposure: Array | None) -> Array | float:
+    def _weights(self, exposure: Array | None) -> Array:
         if exposure is None:
-            return 1.0
+            return np.ones(())
         weights = np.divide(exposure, self.survey.peak_exposure, dtype=_exact_type(exposure))
         if self.survey.least_exposure < LEAST_WEIGHT * self.survey.peak_exposure:
             weights = np.where(exposure > 0, np.maximum(weights, LEAST_WEIGHT), 0)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -72,9 +72,10 @@ class Tile:
         self._task = task
         self.level = task.level
         self._settings = task.plan.settings
-        self._sloped = TRANSFORMS[self._settings.transform].sloped
+        self._transform = TRANSFORMS[self._settings.transform]
         self._tally = tally
         self._parents = task.level.parents(tile)
+        self._own = within(task.level.own_parents(tile), self._parents)
         self._significance = above
 
     def rebuild(self, raw: Band, estimate: Array) -> Band:
@@ -82,13 +83,14 @@ class Tile:
         bands, stages = [raw], []
         for index in self.level.paired:
             axis, parents = self.level.axes[index], self._parents[index]
-            steps = [step_for(axis, band, self._sloped, parents) for band in bands]
+            steps = [step_for(axis, band, self._transform.sloped, parents) for band in bands]
             stages.append((steps, self._floor(bands[0])))
             halves = (step.split(band) for step, band in zip(steps, bands, strict=True))
             bands = [half for pair in halves for half in pair]
 
-        rate = self._rate(estimate, bands[0])
-        values = [estimate] + [self._filtered(band, rate) for band in bands[1:]]
+        values = [estimate, *self._filtered(bands[1:], self._rate(estimate, bands[0]))]
+        # The inverse then reuses memory that is still in the cache.
+        del bands
 
         for steps, floor in reversed(stages):
             # Only the first band holds counts; the others may have either sign.
@@ -107,36 +109,52 @@ class Tile:
             highest = self.level.axes[index].greatest(highest)
         return highest[core]
 
-    def counted(self, first_axis: Axis) -> Box:
-        """The part of a band that no other tile counts."""
-        own = within(self.level.own_parents(self.box), self._parents)
-        return (slice(0, first_axis.length), *own[1:]) if self.level.spectral_levels else own
+    def counted(self, stack: Band) -> Box:
+        """The part of a stack of bands that no other tile counts."""
+        planes, bands = whole(stack.values.shape[:2])
+        first, *others = self._own
+        return (planes if self.level.spectral_levels else first, bands, *others)
 
     def _floor(self, sums: Band) -> Floor:
         if self._settings.positivity != "conserve":
             return None
         return 0.0 if sums.variance is None else -sums.variance
 
-    def _rate(self, estimate: Array, sums: Band) -> Array | float:
+    def _rate(self, estimate: Array, sums: Band) -> Array:
         """The net counts per unit of weight that the null hypothesis assumes."""
         if self._settings.known_intensity is None:
             # A known background stands, however far below it the estimate has fallen.
             net = estimate if sums.variance is None else np.maximum(estimate, 0)
             return net / (sums.weight + TINY)
         survey = self._task.layer.survey
-        return self._settings.known_intensity * survey.peak_exposure / survey.mean_exposure
+        rate = self._settings.known_intensity * survey.peak_exposure / survey.mean_exposure
+        return np.full((1,) * estimate.ndim, rate, estimate.dtype)
 
-    def _filtered(self, band: Band, rate: Array | float) -> Array:
+    def _filtered(self, bands: list[Band], rate: Array) -> list[Array]:
+        """The detail `bands` with only their significant parts left."""
         if not self.level.is_tested:
-            return np.zeros_like(band.values)
-        intensity = rate * band.weight
-        if band.variance is not None:
-            intensity = intensity + band.variance
-        band = Band(band.values, band.weight, intensity, band.jump)
-        values, significance = self._filtered_spectrum(band)
-        if self._significance is not None and significance is not None:
-            self._significance = np.maximum(self._significance, significance)
-        return values
+            return [np.zeros_like(band.values) for band in bands]
+        filtered: list[Array] = []
+        for stack in self._stacks(bands):
+            intensity = rate[:, np.newaxis] * stack.weight
+            if stack.variance is not None:
+                intensity = intensity + stack.variance
+            values, highest = self._filtered_spectrum(replace(stack, variance=intensity))
+            filtered.extend(values.swapaxes(0, 1))
+            if self._significance is not None and highest is not None:
+                self._significance = np.maximum(self._significance, highest.max(axis=1))
+        return filtered
+
+    def _stacks(self, bands: list[Band]) -> list[Band]:
+        """`bands` along a new second axis: each alone, or together where that saves work.
+
+        Spectral steps soon make small arrays, and even bands share their lambda.
+        """
+        are_alike = all(band.jump is None and band.variance is None for band in bands)
+        if self.level.spectral_levels and self._transform.is_decimated and are_alike:
+            values = np.stack([band.values for band in bands], axis=1)
+            return [Band(values, bands[0].weight[:, np.newaxis])]
+        return [band.mapped(lambda each: each[:, np.newaxis]) for band in bands]
 
     def _filtered_spectrum(self, band: Band) -> tuple[Array, Array | None]:
         """Take the level's spectral steps, if it has any, and test all that comes of them.
@@ -147,7 +165,7 @@ class Tile:
         for label in self.level.labels[1:]:
             parents = slice(0, axis.coarser().length)
             band = _padded_planes(band, axis.children(parents))
-            step = step_for(axis, band, self._sloped, parents)
+            step = step_for(axis, band, self._transform.sloped, parents)
             band, details = step.split(band)
             planes = within(whole((axis.length,)), (axis.children(parents),))
             stages.append((axis, step, planes, *self.tested(details, axis.coarser(), label)))
@@ -166,7 +184,7 @@ class Tile:
             axes = (first_axis, *self.level.parent_axes[1:])
             size = math.prod(axes[index].coefficients for index in self._task.plan.transformed)
             least = math.sqrt(2 * math.log(size))
-        selection = select(band, self._settings.threshold, least, self.counted(first_axis))
+        selection = select(band, self._settings.threshold, least, self.counted(band))
         self._tally.tested[label] += selection.tested
         self._tally.kept[label] += selection.kept
         wanted = self._significance is not None
@@ -175,8 +193,4 @@ class Tile:
 
 def _padded_planes(band: Band, planes: slice) -> Band:
     held = whole(band.values.shape)
-    box = (planes, *held[1:])
-    variance, jump = (
-        None if each is None else padded(each, held, box) for each in (band.variance, band.jump)
-    )
-    return Band(padded(band.values, held, box), padded(band.weight, held, box), variance, jump)
+    return band.mapped(lambda each: padded(each, held, (planes, *held[1:])))

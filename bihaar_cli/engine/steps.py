@@ -10,6 +10,7 @@ neighbouring sums predicts, and scales the rest by r so that its variance is Haa
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,14 +42,15 @@ class Band:
     jump: Array | None = None
     """The most that one photon changes a value, where uneven splits make that more than 1."""
 
-    def part(self, box: Box) -> "Band":
-        """These plain sums within `box`."""
-        weight, variance = self.weight, self.variance
-        return Band(
-            self.values[box],
-            weight[broadcast_box(box, weight.shape)],
-            None if variance is None else variance[broadcast_box(box, variance.shape)],
+    def mapped(self, change: Callable[[Array], Array]) -> "Band":
+        """The band with `change` made to each of its arrays."""
+        variance, jump = (
+            None if each is None else change(each) for each in (self.variance, self.jump)
         )
+        return Band(change(self.values), change(self.weight), variance, jump)
+
+    def part(self, box: Box) -> "Band":
+        return self.mapped(lambda each: each[broadcast_box(box, each.shape)])
 
 
 class EvenStep:
@@ -88,8 +90,7 @@ class EvenStep:
             first_floor, second_floor = _floors(self._axis, floor)
             details *= 0.5
             raise_to(details, first_floor)
-            most = sums - second_floor if isinstance(floor, np.ndarray) else sums
-            np.minimum(details, most, out=first)
+            np.minimum(details, _less(sums, second_floor), out=first)
         np.subtract(sums, first, out=second)
         return self._axis.joined(room)
 
@@ -98,10 +99,11 @@ class EvenStep:
 
     def _predicted(self, sums: Array) -> Array:
         """(s[k-1] - s[k+1]) / 8, with s carried on in a straight line past each border."""
-        cut = self._axis.cut
-        predicted = _neighbours(np.subtract, self._axis, sums)
-        cut(predicted, None, 1)[...] = 2 * (cut(sums, None, 1) - cut(sums, 1, 2))
-        cut(predicted, -1, None)[...] = 2 * (cut(sums, -2, -1) - cut(sums, -1, None))
+        predicted = _inner_neighbours(np.subtract, self._axis, sums)
+        cut, step = self._axis.cut, max(sums.shape[self._axis.index] - 2, 1)
+        borders = self._borders(predicted)
+        np.subtract(cut(sums, 0, -1, step), cut(sums, 1, None, step), out=borders)
+        borders *= 2
         predicted *= 0.125
         return predicted
 
@@ -132,7 +134,7 @@ class WeightedStep:
         first, second = axis.pairs(weight)
         self._weight = first + second
         divisor = self._weight + TINY
-        self._shares = first / divisor, second / divisor
+        self._shares = first / divisor, np.divide(second, divisor, out=divisor)
         evenness = self._shares[0] * self._shares[1]
         evenness *= 4
         self._detail_weight = evenness * self._weight
@@ -165,7 +167,7 @@ class WeightedStep:
         if floor is not None:
             first_floor, second_floor = _floors(self._axis, floor)
             np.maximum(details, first_floor - first_share, out=details)
-            np.minimum(details, second_share - second_floor, out=details)
+            np.minimum(details, _less(second_share, second_floor), out=details)
         room, first, second = self._axis.room(sums)
         np.add(first_share, details, out=first)
         np.subtract(second_share, details, out=second)
@@ -185,11 +187,13 @@ class WeightedStep:
 
     def _jump(self, band: Band) -> Array:
         for_second, for_first = self._shares
-        if band.jump is not None:
+        if band.jump is None:
+            jump = np.maximum(for_first, for_second)
+        else:
             first, second = self._axis.pairs(band.jump)
-            for_first, for_second = for_first * first, for_second * second
-        jump = np.maximum(for_first, for_second)
-        jump *= self._detail_weight > 0
+            jump = for_first * first
+            np.maximum(jump, for_second * second, out=jump)
+        np.copyto(jump, 0, where=self._detail_weight == 0)
         jump *= 2
         return jump
 
@@ -199,6 +203,7 @@ class Slope:
 
     It is g (s[k-1] - s[k+1]) - h s[k], which is 0 for a constant rate. Each neighbour counts by
     its weight, so a border or a gap gives a one-sided slope and a sliver adds little noise.
+    `evenness`, which is 4 p0 p1, is used up: new arrays cost more here than arithmetic does.
     """
 
     def __init__(self, axis: Axis, weight: Array, evenness: Array, parents: slice) -> None:
@@ -208,10 +213,10 @@ class Slope:
         scale = np.maximum(around, weight)
         scale += TINY
         np.divide(self._stretch(parents, weight) / 4, scale, out=scale)
-        strength = evenness * scale
-        self.neighbour_part = strength * weight
+        evenness *= scale
+        self.neighbour_part = evenness * weight
         """g."""
-        self.own_part = strength * imbalance
+        self.own_part = np.multiply(evenness, imbalance, out=evenness)
         """h."""
         around *= self.neighbour_part
         imbalance *= self.own_part
@@ -264,14 +269,23 @@ def _floors(axis: Axis, floor: Array | float) -> tuple[Array | float, Array | fl
     return axis.pairs(floor) if isinstance(floor, np.ndarray) else (floor, floor)
 
 
+def _less(values: Array, floor: Array | float) -> Array:
+    return values - floor if isinstance(floor, np.ndarray) or floor else values
+
+
 def _neighbours(operation: np.ufunc, axis: Axis, values: Array) -> Array:
     """`operation` of each cell's predecessor and successor, with 0 past the borders."""
     if values.shape[axis.index] == 1:
         return np.zeros(values.shape, values.dtype)
-    # One long run is faster than many rows; what wraps around is overwritten below.
+    outcome = _inner_neighbours(operation, axis, values)
+    operation(0, axis.cut(values, 1, 2), out=axis.cut(outcome, None, 1))
+    axis.cut(outcome, -1, None)[...] = axis.cut(values, -2, -1)
+    return outcome
+
+
+def _inner_neighbours(operation: np.ufunc, axis: Axis, values: Array) -> Array:
+    """The same with the borders left undefined, since one long run is faster than many rows."""
     stride = math.prod(values.shape[axis.index + 1 :])
     flat, outcome = values.reshape(-1), np.empty(values.shape, values.dtype)
     operation(flat[: -2 * stride], flat[2 * stride :], out=outcome.reshape(-1)[stride:-stride])
-    axis.cut(outcome, None, 1)[...] = operation(0, axis.cut(values, 1, 2))
-    axis.cut(outcome, -1, None)[...] = axis.cut(values, -2, -1)
     return outcome

@@ -12,8 +12,8 @@ from bihaar_cli.engine.workspace import Workspace
 from bihaar_cli.errors import DenoiseError
 from bihaar_cli.settings import Settings
 
-SLAB_PIXELS = 2**19
-SLAB_BYTES_PER_PIXEL = 24
+SLAB_PIXELS = 2**20
+SLAB_BYTES_PER_PIXEL = 20
 MOST_COUNTS = 2.0**53
 """Above this not even float64 holds whole numbers."""
 SLIGHTLY_NEGATIVE = 0.01
@@ -36,6 +36,8 @@ class Survey:
     weight_shape: Shape | None
     """The shape of what tells the pixels' exposures apart; None if nothing does."""
     background_shape: Shape | None
+    is_blanked: bool
+    """Whether the arrays as given already say what is observed, with zeros elsewhere."""
     warnings: tuple[str, ...]
 
 
@@ -46,6 +48,7 @@ class _Findings:
     least: float
     greatest: float
     has_nan: bool = False
+    is_blanked: bool = False
     fraction: float | None = None
     unexposed_counts: float = 0.0
     total_exposure: float = 0.0
@@ -93,23 +96,29 @@ def survey(observation: Observation, settings: Settings, workspace: Workspace) -
         background_shape=(
             None if background is None else np.broadcast_shapes(background.shape, *shapes)
         ),
+        is_blanked=all(each.is_blanked for each in found),
         warnings=tuple(warnings),
     )
 
 
 def _inspect(observation: Observation, box: Box) -> _Findings:
     raw = {name: _native(values) for name, values in observation.raw(box).items()}
-    counts, exposure, _ = pixels_of(**raw)
+    pixels = pixels_of(**raw)
+    counts, exposure, _ = pixels
     observed = None if exposure is None or exposure.min() > 0 else exposure > 0
     least, greatest = float(counts.min()), float(counts.max())
     found = _Findings(counts.size, _total(counts, max(-least, greatest)), least, greatest)
+    found.is_blanked = all(
+        _is_same(each, getattr(pixels, name, None)) for name, each in raw.items()
+    )
     if counts.dtype.kind == "f":
         found.has_nan = exposure is not None and bool(np.isnan(raw["counts"].min()))
         if (fractional := np.floor(counts) != counts).any():
             found.fraction = float(counts[fractional][0])
     found.total_exposure = counts.size
     if exposure is not None:
-        found.total_exposure = float(exposure.sum(dtype=np.float64)) * (counts.size / exposure.size)
+        rows = exposure.sum(axis=-1, dtype=np.result_type(exposure.dtype, np.float32))
+        found.total_exposure = float(rows.sum(dtype=np.float64)) * (counts.size / exposure.size)
     if "exposure" in raw and exposure is not None:
         lowest = float(np.fmin.reduce(raw["exposure"], axis=None, initial=0))
         found.exposure_range = lowest, float(exposure.max())
@@ -117,14 +126,17 @@ def _inspect(observation: Observation, box: Box) -> _Findings:
         found.least_exposure = float(positive.min()) or math.inf
     if observed is not None:
         found.observed = int(np.count_nonzero(observed)) * (counts.size // observed.size)
-        found.unexposed_counts = _unexposed_counts(raw)
+        found.unexposed_counts = 0.0 if found.is_blanked else _unexposed_counts(raw)
         if least == 0 and np.count_nonzero(counts != 0) == found.observed:
             found.least = float(np.where(observed, counts, np.inf).min())
     if "background" in raw:
-        background = raw["background"]
-        background = background if observed is None else blanked(background, ~observed, 0)
-        found.background_range = float(background.min()), float(background.max())
+        given = raw["background"] if observed is None else blanked(raw["background"], ~observed, 0)
+        found.background_range = float(given.min()), float(given.max())
     return found
+
+
+def _is_same(given: Array, read: Array | None) -> bool:
+    return read is given or (read is not None and np.array_equal(given, read))
 
 
 def _native(values: Array) -> Array:

@@ -23,7 +23,7 @@ def sweep(
     task: Callable[[Piece], Outcome], level: Level, layer: "Layer", workspace: Workspace
 ) -> list[Outcome]:
     """Do `task` for pieces that cover the children of `level`; the outcomes are in C order."""
-    tiles = tiles_of(level, layer.uniform_axes)
+    tiles = tiles_of(level, layer.uniform_axes, layer.has_maps)
     working = max(_working_bytes(level, layer, tile) for tile in tiles)
     room = workspace.room_for_task() - working
     pieces = pieces_of(tiles, lambda box: _buffer_bytes(level, layer, box) <= room)
@@ -33,7 +33,7 @@ def sweep(
 
 def least_task_bytes(level: Level, layer: "Layer") -> int:
     """The memory that a sweep needs when each piece is one tile."""
-    tiles = tiles_of(level, layer.uniform_axes)
+    tiles = tiles_of(level, layer.uniform_axes, layer.has_maps)
     working = max(_working_bytes(level, layer, tile) for tile in tiles)
     return working + max(_buffer_bytes(level, layer, tile) for tile in tiles)
 
@@ -44,7 +44,7 @@ def _cells(level: Level, box: Box) -> int:
 
 def _working_bytes(level: Level, layer: "Layer", tile: Box) -> int:
     read = level.children(level.parents(tile))
-    is_even = len(layer.shapes) == 1 and all(
+    is_even = not layer.has_maps and all(
         level.axes[index].are_whole(read[index]) for index in level.paired
     )
     copies = level.bulk * (EVEN_COPIES if is_even else WEIGHTED_COPIES)

@@ -12,9 +12,9 @@ from bihaar_cli.engine.axes import Axis
 from bihaar_cli.engine.plan import Level
 from bihaar_cli.engine.stores import Box, shape_of
 
-TILE_CELLS = 2**19
+TILE_CELLS = 2**20
 """Smaller tiles leave threads waiting on Python; larger ones fall out of the cache."""
-ROW_PREFERENCE = 1.5
+ROW_PREFERENCE = 16
 """How much longer a tile is along the last axis, where numpy's loops run."""
 LEAST_BODY = 100_000
 """The cells below which separate rims cost more than they save."""
@@ -24,7 +24,7 @@ Piece = tuple[Box, ...]
 """Tiles side by side along the last axis."""
 
 
-def tiles_of(level: Level, uniform: Sequence[int]) -> list[Box]:
+def tiles_of(level: Level, uniform: Sequence[int], has_maps: bool) -> list[Box]:
     """Tiles that cover the children of `level`, in C order.
 
     Along the `uniform` axes only the ends of the data make weights differ. Those ends get thin
@@ -34,7 +34,9 @@ def tiles_of(level: Level, uniform: Sequence[int]) -> list[Box]:
     if _is_small(level, tuple(slice(0, axis.length) for axis in level.axes)):
         rimmed.clear()
     bodies = [_body(axis) if axis.index in rimmed else (0, axis.length) for axis in level.axes]
-    sides = _sides(level, [stop - start for start, stop in bodies])
+    # Maps and spectral steps each keep many more arrays alive.
+    target = TILE_CELLS / level.bulk / (2 if has_maps or level.spectral_levels else 1)
+    sides = _sides(level, [stop - start for start, stop in bodies], target)
     spans = []
     for axis, (start, stop), side in zip(level.axes, bodies, sides, strict=True):
         cuts = sorted({0, *range(start, stop, side), stop, axis.length})
@@ -77,9 +79,8 @@ def _body(axis: Axis) -> tuple[int, int]:
     return (start, stop) if stop - start >= 4 * axis.reach else (0, axis.length)
 
 
-def _sides(level: Level, lengths: list[int]) -> list[int]:
+def _sides(level: Level, lengths: list[int], target: float) -> list[int]:
     """Halve a tile until it is small: first where that needs no margin, then its longest side."""
-    target = TILE_CELLS / level.bulk
     sides, last = list(lengths), len(lengths) - 1
     free = [index for index in range(last + 1) if index not in level.paired]
     free = [index for index in free if index or not level.spectral_levels]
