@@ -104,35 +104,43 @@ def survey(observation: Observation, settings: Settings, workspace: Workspace) -
 def _inspect(observation: Observation, box: Box) -> _Findings:
     raw = {name: _native(values) for name, values in observation.raw(box).items()}
     pixels = pixels_of(**raw)
-    counts, exposure, _ = pixels
-    observed = None if exposure is None or exposure.min() > 0 else exposure > 0
+    counts, exposure = pixels.counts, pixels.exposure
     least, greatest = float(counts.min()), float(counts.max())
     found = _Findings(counts.size, _total(counts, max(-least, greatest)), least, greatest)
-    found.is_blanked = all(
-        _is_same(each, getattr(pixels, name, None)) for name, each in raw.items()
-    )
+    found.is_blanked = all(_is_same(raw[name], getattr(pixels, name, None)) for name in raw)
+    found.total_exposure = counts.size
     if counts.dtype.kind == "f":
         found.has_nan = exposure is not None and bool(np.isnan(raw["counts"].min()))
         if (fractional := np.floor(counts) != counts).any():
             found.fraction = float(counts[fractional][0])
-    found.total_exposure = counts.size
+    background = raw.get("background")
     if exposure is not None:
-        rows = exposure.sum(axis=-1, dtype=np.result_type(exposure.dtype, np.float32))
-        found.total_exposure = float(rows.sum(dtype=np.float64)) * (counts.size / exposure.size)
-    if "exposure" in raw and exposure is not None:
-        lowest = float(np.fmin.reduce(raw["exposure"], axis=None, initial=0))
-        found.exposure_range = lowest, float(exposure.max())
-        positive = exposure if observed is None else blanked(exposure, ~observed, exposure.max())
-        found.least_exposure = float(positive.min()) or math.inf
-    if observed is not None:
-        found.observed = int(np.count_nonzero(observed)) * (counts.size // observed.size)
-        found.unexposed_counts = 0.0 if found.is_blanked else _unexposed_counts(raw)
+        unobserved = exposure == 0
+        _inspect_exposure(found, raw, exposure, unobserved)
         if least == 0 and np.count_nonzero(counts != 0) == found.observed:
-            found.least = float(np.where(observed, counts, np.inf).min())
-    if "background" in raw:
-        given = raw["background"] if observed is None else blanked(raw["background"], ~observed, 0)
-        found.background_range = float(given.min()), float(given.max())
+            found.least = float(np.where(unobserved, np.inf, counts).min())
+        background = None if background is None else blanked(background, unobserved, 0)
+    if background is not None:
+        found.background_range = float(background.min()), float(background.max())
     return found
+
+
+def _inspect_exposure(
+    found: _Findings, raw: dict[str, Array], exposure: Array, unobserved: Array
+) -> None:
+    repeats, gaps = raw["counts"].size // exposure.size, int(np.count_nonzero(unobserved))
+    found.observed -= gaps * repeats
+    rows = exposure.sum(axis=-1, dtype=np.result_type(exposure.dtype, np.float32))
+    found.total_exposure = float(rows.sum(dtype=np.float64)) * repeats
+    if "exposure" not in raw:
+        return
+    peak, lowest = float(exposure.max()), 0.0
+    if gaps and not found.is_blanked:
+        lowest = float(np.fmin.reduce(raw["exposure"], axis=None, initial=0))
+        found.unexposed_counts = _unexposed_counts(raw)
+    found.exposure_range = lowest, peak
+    positive = blanked(exposure, unobserved, peak) if gaps else exposure
+    found.least_exposure = float(positive.min()) or math.inf
 
 
 def _is_same(given: Array, read: Array | None) -> bool:
@@ -151,8 +159,6 @@ def _total(counts: Array, greatest: float) -> float:
 
 
 def _unexposed_counts(raw: dict[str, Array]) -> float:
-    if "exposure" not in raw:
-        return 0.0
     lost = (raw["counts"] > 0) & ~(raw["exposure"] > 0)
     if "mask" in raw:
         lost &= in_use(raw["mask"])
