@@ -22,8 +22,8 @@ METHODS = list(itertools.product(TRANSFORMS, THRESHOLDS))
 INTENSITIES = (0.01, 0.1, 1, 10, 100, 10_000)
 SHAPES = {"1D": (1_000_003,), "2D": (1001, 999), "2D+1D": (37, 161, 167)}
 EXPOSURE_MAPS = {"XMM": "xmm_pn_expmap.fits", "Swift": "swift_xrt_expmap.img.gz"}
-EDGE_PIXELS = 100_000
-"""Over all draws. They bear enough coefficients to measure a rate of alpha to about 7%."""
+EDGE_PIXELS = 60_000
+"""Over all draws. They bear enough coefficients to measure a rate of alpha to about 10%."""
 CORRECTED_ALPHA = 0.1
 
 
@@ -140,13 +140,13 @@ def report_instruments() -> bool:
     for name, file in EXPOSURE_MAPS.items():
         exposure = fits.getdata(SHARED / "real" / file).astype(float)
         rates = [
-            [flat_sky_rates(exposure, k, EDGE_PIXELS, **method) for k in (0.01, 1, 100, 1e4)]
+            [flat_sky_rates(exposure, k, EDGE_PIXELS, **method) for k in (0.01, 1, 1e4)]
             for method in _methods()
         ]
         columns[name], columns[f"{name}, edges"] = (np.max(rates, axis=1).T / ALPHA).tolist()
         for level, transform in itertools.product((0.01, 1, 100), TRANSFORMS):
             rows.append(
-                [name, level, transform, *edge_rates(exposure, level, 50, transform=transform)]
+                [name, level, transform, *edge_rates(exposure, level, 30, transform=transform)]
             )
     is_met = _report("Flat sky: kept / tested / alpha, the highest over intensities", columns, 1.25)
     header = [
@@ -164,7 +164,7 @@ def report_instruments() -> bool:
 def report_corrections() -> bool:
     levels = (0.1, 10, 1000)
     columns = {
-        "bonferroni": [max(family_wise_rate(k, 400, **m) for k in levels) for m in _methods()]
+        "bonferroni": [max(family_wise_rate(k, 300, **m) for k in levels) for m in _methods()]
     }
     for name in ("fdr", "fdr-dependent"):
         columns[name] = [

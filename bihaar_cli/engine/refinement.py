@@ -83,7 +83,13 @@ class Tile:
         bands, stages = [raw], []
         for index in self.level.paired:
             axis, parents = self.level.axes[index], self._parents[index]
-            steps = [step_for(axis, band, self._transform.sloped, parents) for band in bands]
+            # Both halves of an even step have the very same weights, and can share the next.
+            alike = {id(band.weight): band for band in bands}
+            made = {
+                key: step_for(axis, band, self._transform.sloped, parents)
+                for key, band in alike.items()
+            }
+            steps = [made[id(band.weight)] for band in bands]
             stages.append((steps, self._floor(bands[0])))
             halves = (step.split(band) for step, band in zip(steps, bands, strict=True))
             bands = [half for pair in halves for half in pair]

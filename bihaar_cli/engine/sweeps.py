@@ -1,12 +1,15 @@
 """Doing a task for every piece of a level, within the memory budget."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
+
 from bihaar_cli.engine.plan import Level
 from bihaar_cli.engine.stores import Box, shape_of
-from bihaar_cli.engine.tiles import Piece, bounds, pieces_of, tiles_of
+from bihaar_cli.engine.tiles import Piece, bounds, pieces_of, stripes_of
 from bihaar_cli.engine.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -17,23 +20,35 @@ Outcome = TypeVar("Outcome")
 # The most copies of a tile that are alive at once, for even and for weighted steps.
 EVEN_COPIES = 12
 WEIGHTED_COPIES = 24
+MOST_BUFFER_BYTES = 2**27
+LEAST_THREAD_CELLS = 100_000
+"""Less work than this is mostly Python's, and a second thread only gets in its way."""
 
 
 def sweep(
     task: Callable[[Piece], Outcome], level: Level, layer: "Layer", workspace: Workspace
 ) -> list[Outcome]:
-    """Do `task` for pieces that cover the children of `level`; the outcomes are in C order."""
-    tiles = tiles_of(level, layer.uniform_axes, layer.has_maps)
-    working = max(_working_bytes(level, layer, tile) for tile in tiles)
-    room = workspace.room_for_task() - working
-    pieces = pieces_of(tiles, lambda box: _buffer_bytes(level, layer, box) <= room)
+    """Do `task` for pieces that cover the children of `level`, and give their outcomes."""
+    stripes = stripes_of(level, layer.uniform_axes, layer.has_maps)
+    working = max(_working_bytes(level, layer, tile) for stripe in stripes for tile in stripe)
+    room = min(workspace.room_for_task() - working, MOST_BUFFER_BYTES)
+    # Only files gain from long reads, and small pieces share out better.
+    if isinstance(layer.cells.counts, np.ndarray):
+        room = 0
+
+    def fits(box: Box) -> bool:
+        return _buffer_bytes(level, layer, box) <= room
+
+    pieces = [piece for stripe in stripes for piece in pieces_of(stripe, fits)]
     buffers = max(_buffer_bytes(level, layer, bounds(piece)) for piece in pieces)
-    return workspace.map(task, pieces, working + buffers)
+    cells = [_cells(level, bounds(piece)) for piece in pieces]
+    is_light = sum(cells) - max(cells) < LEAST_THREAD_CELLS
+    return workspace.map(task, pieces, working + buffers, is_light=is_light)
 
 
 def least_task_bytes(level: Level, layer: "Layer") -> int:
     """The memory that a sweep needs when each piece is one tile."""
-    tiles = tiles_of(level, layer.uniform_axes, layer.has_maps)
+    tiles = list(itertools.chain(*stripes_of(level, layer.uniform_axes, layer.has_maps)))
     working = max(_working_bytes(level, layer, tile) for tile in tiles)
     return working + max(_buffer_bytes(level, layer, tile) for tile in tiles)
 

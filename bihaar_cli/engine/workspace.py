@@ -106,16 +106,23 @@ class Workspace:
                 self._held -= array.nbytes
 
     def map(
-        self, task: Callable[[Item], Outcome], items: Sequence[Item], task_bytes: int
+        self,
+        task: Callable[[Item], Outcome],
+        items: Sequence[Item],
+        task_bytes: int,
+        *,
+        is_light: bool = False,
     ) -> list[Outcome]:
         """Do `task`, which needs up to `task_bytes`, for each item; the outcomes are in order.
 
         A task must be picklable, and safe to do twice. One task runs whatever the budget, so
-        call `reserve` first.
+        call `reserve` first. Work that `is_light` gets no threads.
         """
         outcomes = []
         with ExitStack() as running:
-            for outcome in self._outcomes(task, items, task_bytes, running):
+            for outcome in self._outcomes(
+                task, items, 1 if is_light else self._threads(task_bytes), running
+            ):
                 outcomes.append(outcome)
                 if self._progress:
                     self._progress(len(outcomes), len(items))
@@ -125,20 +132,22 @@ class Workspace:
         self,
         task: Callable[[Item], Outcome],
         items: Sequence[Item],
-        task_bytes: int,
+        threads: int,
         running: ExitStack,
     ) -> Iterator[Outcome]:
         if self._mapper:
             return iter(self._mapper(task, items))
-        threads = min(self._jobs, len(items))
-        if self._max_memory is not None:
-            threads = min(threads, (self._max_memory - self._held) // max(task_bytes, 1))
-        if threads <= 1:
+        if min(threads, len(items)) <= 1:
             return map(task, items)
         pool = ThreadPoolExecutor(threads)
         # On an error or a signal no thread may still be writing while files are removed.
         running.callback(pool.shutdown, cancel_futures=True)
         return pool.map(task, items)
+
+    def _threads(self, task_bytes: int) -> int:
+        if self._max_memory is None:
+            return self._jobs
+        return min(self._jobs, (self._max_memory - self._held) // max(task_bytes, 1))
 
     def _room_for_arrays(self) -> float:
         if self._max_memory is None:

@@ -1,6 +1,6 @@
 import pytest
 
-from bihaar_cli.engine import tiles
+from bihaar_cli.engine import sweeps, tiles
 
 
 @pytest.fixture
@@ -8,3 +8,4 @@ def small_tiles(monkeypatch):
     """Cut even small arrays into several tiles, with rims."""
     monkeypatch.setattr(tiles, "TILE_CELLS", 256)
     monkeypatch.setattr(tiles, "LEAST_BODY", 4)
+    monkeypatch.setattr(sweeps, "LEAST_THREAD_CELLS", 0)
