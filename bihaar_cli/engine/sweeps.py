@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Outcome = TypeVar("Outcome")
 
 # The most copies of a tile that are alive at once, for even and for weighted steps.
-EVEN_COPIES = 12
+EVEN_COPIES = 10
 WEIGHTED_COPIES = 24
 MOST_BUFFER_BYTES = 2**27
 LEAST_THREAD_CELLS = 100_000
@@ -62,7 +62,7 @@ def _working_bytes(level: Level, layer: "Layer", tile: Box) -> int:
     is_even = not layer.has_maps and all(
         level.axes[index].are_whole(read[index]) for index in level.paired
     )
-    copies = level.bulk * (EVEN_COPIES if is_even else WEIGHTED_COPIES)
+    copies = level.bulk * (EVEN_COPIES if is_even else WEIGHTED_COPIES) + level.spectral_levels / 2
     return math.ceil(_cells(level, tile) * copies * layer.dtype.itemsize)
 
 
@@ -70,4 +70,4 @@ def _buffer_bytes(level: Level, layer: "Layer", box: Box) -> int:
     """What is read ahead and written behind: the sources, and the estimates of both levels."""
     size = layer.dtype.itemsize
     sources = sum(max(each.dtype.itemsize, size) for each in layer.cells.sources.values())
-    return _cells(level, box) * (sources + 3 * size)
+    return _cells(level, box) * (sources + 5 * size // 2)

@@ -31,14 +31,14 @@ def test_products_depend_on_neither_the_budget_nor_the_cores(command):
 
 
 def test_data_larger_than_the_budget_are_never_held_whole(command):
-    write_image("in.fits", np.tile(counts((500, 500)), (8, 8)))
+    write_image("in.fits", np.tile(counts((500, 500)), (10, 10)))
     tracemalloc.start()
     try:
-        command("in.fits --max-memory 40M --flux-csv flux.csv").succeeds()
+        command("in.fits --max-memory 64M --flux-csv flux.csv").succeeds()
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert peak < 48 * 2**20 < Path("in.denoised.fits").stat().st_size
+    assert peak < 64 * 2**20 < Path("in.denoised.fits").stat().st_size
 
 
 def test_limits_of_control_groups_are_found_above_the_own_group(tmp_path):
