@@ -1,5 +1,6 @@
 """Denoising arrays from Python, with no file involved."""
 
+import difflib
 import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bihaar_cli.declaration import options_of
 from bihaar_cli.engine.observation import Observation
 from bihaar_cli.engine.report import Scale
 from bihaar_cli.engine.run import run
@@ -73,10 +75,15 @@ def denoise(
     Raises `DenoiseError`, a `ValueError`, for data or settings that cannot be used, and warns
     with `DenoiseWarning` where the work was done but not quite as asked.
     """
+    if unknown := sorted(settings.keys() - options_of(Settings).keys()):
+        nearest = difflib.get_close_matches(unknown[0], options_of(Settings), n=1)
+        hint = f"Did you mean {nearest[0]}?" if nearest else "help(denoise) lists them."
+        raise TypeError(f"denoise() has no keyword {unknown[0]}. {hint}")
     chosen = Settings(**settings)
     if jobs is not None and not (isinstance(jobs, int | np.integer) and jobs >= 1):
         raise SettingError(f"jobs cannot be {jobs!r}. Give a whole number of 1 or more.")
     counts = _plain(counts)
+    shape, counts = counts.shape, _without_spare_axes(counts)
     observation = Observation(
         counts=counts,
         exposure=_map(exposure, counts.shape, "exposure"),
@@ -90,8 +97,8 @@ def denoise(
     for message in report.warnings:
         warnings.warn(message, DenoiseWarning, stacklevel=2)
     return Result(
-        intensity=intensity,
-        significance=significances,
+        intensity=intensity.reshape(shape),
+        significance=None if significances is None else significances.reshape(shape),
         scales=report.scales,
         settings=asdict(report.settings),
         counts_in=report.counts_in,
@@ -109,10 +116,16 @@ def _plain(values: ArrayLike) -> Array:
     return array
 
 
+def _without_spare_axes(array: Array) -> Array:
+    """Drop axes of length 1, from the first on, for as long as there are more than three."""
+    spare = [axis for axis, length in enumerate(array.shape) if length == 1]
+    return array.squeeze(tuple(spare[: max(array.ndim - 3, 0)]))
+
+
 def _map(values: ArrayLike | None, shape: Shape, name: str) -> Source | None:
     if values is None:
         return None
-    array = _plain(values)
+    array = _without_spare_axes(_plain(values))
     if array.ndim == 0:
         return array.reshape((1,) * len(shape))
     if len(shape) == 3 and array.shape in (shape[1:], (1, *shape[1:])):

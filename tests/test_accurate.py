@@ -120,6 +120,7 @@ def test_the_budget_that_a_refusal_names_is_kept(tmp_path, shape, cube_mode, map
 @pytest.mark.parametrize(
     "shape", [(1,), (2,), (37,), (1, 1), (1, 9), (5, 3), (33, 41), (1, 1, 1), (6, 1, 1), (3, 5, 9)]
 )
+@pytest.mark.filterwarnings("ignore::bihaar_cli.DenoiseWarning")
 def test_nothing_is_negative_and_the_total_is_kept(shape, level):
     rng = np.random.default_rng(1)
     exposure, background = instrument(shape, rng)
@@ -173,6 +174,7 @@ def test_clip_leaves_the_total_free():
 
 
 @pytest.mark.parametrize("background", [None, 2.0])
+@pytest.mark.filterwarnings("ignore::bihaar_cli.DenoiseWarning")
 def test_a_flat_sky_stays_flat_across_gaps_and_barely_exposed_pixels(background):
     exposure = np.tile(np.linspace(0.4, 1, 120), (110, 1))
     exposure[:, 50:53], exposure[:, 53], exposure[70], exposure[:, 110:] = 0, 1e-8, 1e-4, 0

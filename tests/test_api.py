@@ -175,3 +175,27 @@ def test_the_example_in_the_docs_runs(capsys):
     page = (Path(__file__).parents[1] / "docs" / "settings.md").read_text()
     exec(page.split("```python")[1].split("```")[0], {})
     assert capsys.readouterr().out.startswith("(256, 256) {'level': 1,")
+
+
+def test_spare_axes_of_length_one_are_accepted():
+    result = denoise(image()[None, None], mask=np.ones((1, 1, 64, 64)))
+    assert result.intensity.shape == (1, 1, 64, 64)
+    np.testing.assert_allclose(result.intensity[0, 0], denoise(image()).intensity, 1e-4)
+
+
+def test_a_mistyped_keyword_gets_a_hint():
+    with pytest.raises(TypeError, match="Did you mean levels"):
+        denoise(ONES, level=2)
+
+
+def test_a_background_far_above_the_counts_gets_a_warning():
+    with pytest.warns(DenoiseWarning, match="background adds up to 640 counts, and only 64"):
+        denoise(ONES, background=10)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_background_on_barely_exposed_pixels_gets_a_warning_for_a_rate():
+    exposure = with_pixel(1e-3)
+    denoise(ONES, exposure=exposure, background=0.5 * exposure, quantity="rate")
+    with pytest.warns(DenoiseWarning, match="rates can be wildly off"):
+        denoise(ONES, exposure=exposure, background=0.5, quantity="rate")

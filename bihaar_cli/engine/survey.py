@@ -16,6 +16,7 @@ SLAB_PIXELS = 2**20
 SLAB_BYTES_PER_PIXEL = 20
 MOST_COUNTS = 2.0**53
 """Above this not even float64 holds whole numbers."""
+BARELY_EXPOSED_RATE = 100
 SLIGHTLY_NEGATIVE = 0.01
 GROSSLY_NEGATIVE = 0.5
 """Shares of a map's peak."""
@@ -52,6 +53,9 @@ class _Findings:
     fraction: float | None = None
     unexposed_counts: float = 0.0
     total_exposure: float = 0.0
+    total_background: float = 0.0
+    background_rate: float = 0.0
+    """The most background for a unit of exposure."""
     least_exposure: float = 1.0
     exposure_range: tuple[float, float] = (0.0, 1.0)
     background_range: tuple[float, float] = (0.0, 0.0)
@@ -79,13 +83,18 @@ def survey(observation: Observation, settings: Settings, workspace: Workspace) -
     if left_out := sum(each.unexposed_counts for each in found):
         warnings.append(f"{left_out:.12g} counts lie where the exposure is 0, and were left out.")
 
+    total = math.fsum(each.total for each in found)
+    warnings += _background_warnings(
+        found, total, background_range[1] / exposure_range[1], settings
+    )
+
     shapes = [each.shape for each in (observation.exposure, observation.mask) if each is not None]
     if any(each.has_nan for each in found):
         shapes.append(observation.shape)
     background = observation.background
     return Survey(
         observed_pixels=observed,
-        total=math.fsum(each.total for each in found),
+        total=total,
         least_count=least,
         greatest_count=greatest,
         least_exposure=min(each.least_exposure for each in found),
@@ -122,6 +131,10 @@ def _inspect(observation: Observation, box: Box) -> _Findings:
         background = None if background is None else blanked(background, unobserved, 0)
     if background is not None:
         found.background_range = float(background.min()), float(background.max())
+        found.total_background = float(background.mean(dtype=np.float64)) * counts.size
+        if exposure is not None:
+            with np.errstate(over="ignore"):
+                found.background_rate = float((background / blanked(exposure, unobserved, 1)).max())
     return found
 
 
@@ -186,6 +199,24 @@ def _check_counts(least: float, greatest: float, fraction: float | None) -> None
             f"the data have values that are not whole numbers, such as {fraction!r}. Give raw "
             "photon counts, not a rate or flux; for reprojected counts add --allow-fractional."
         )
+
+
+def _background_warnings(
+    found: list[_Findings], total: float, usual_rate: float, settings: Settings
+) -> list[str]:
+    warnings = []
+    if (expected := sum(each.total_background for each in found)) > 2 * total + 25:
+        warnings.append(
+            f"the background adds up to {expected:.4g} counts, and only {total:.12g} were "
+            "observed. Check that it is in counts per pixel, scaled to this observation."
+        )
+    worst_rate = max(each.background_rate for each in found)
+    if settings.quantity == "rate" and worst_rate > BARELY_EXPOSED_RATE * usual_rate:
+        warnings.append(
+            "some pixels have a background but under 1% of the peak exposure, so their rates can "
+            "be wildly off. Leave them out with --mask."
+        )
+    return warnings
 
 
 def _check_map(name: str, least: float, peak: float) -> list[str]:

@@ -104,7 +104,7 @@ def _draw_plane(figure: Any, plane: Plane) -> None:
     )
     label = "(counts - estimate) / \N{SQUARE ROOT}estimate"
     figure.colorbar(image, ax=panels[2], label=label, aspect=24, **(bar | {"extend": "both"}))
-    titles = {"Counts": plane.block, "Estimate": plane.block, "Residuals": block}
+    titles = {"Data": plane.block, "Estimate": plane.block, "Residuals": block}
     for panel, (title, binning) in zip(panels, titles.items(), strict=True):
         panel.set_title(title + (f", binned {binning} x {binning}" if binning > 1 else ""))
         _frame(panel, plane, is_first=panel is panels[0])

@@ -86,7 +86,8 @@ class Series:
         return factors + (self._widths(TIME_EDGES) or self._keyword("TIMEDEL", self.time_unit))
 
     def _channel_factors(self) -> list[tuple[Source, str]]:
-        factors = self._fractions("FRACEXP", "AREASCAL") + self._widths(ENERGY_EDGES)
+        area = self._fractions("AREASCAL") or self._keyword("AREASCAL", "")
+        factors = self._fractions("FRACEXP") + area + self._widths(ENERGY_EDGES)
         if exposure := self.table.find("EXPOSURE", "TIMEDEL"):
             return [*factors, (self.aligned(exposure), exposure.unit or "s")]
         return factors + self._keyword("EXPOSURE", "s")

@@ -46,7 +46,8 @@ def as_toml(request: Request) -> str:
         for name in (name for name, each in OPTIONS.items() if each.group == group):
             key, value = name.replace("_", "-"), values[name]
             lines.append(f"# {key} is not set" if value is None else f"{key} = {toml_value(value)}")
-    return "\n".join(lines[1:]) + "\n"
+    note = "# Each key overrides the preset. To change that, also remove transform and threshold."
+    return "\n".join([note, *lines]) + "\n"
 
 
 def _load(config: Location, flags: dict[str, Any], inputs: Sequence[str]) -> dict[str, Any]:

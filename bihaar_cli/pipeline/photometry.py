@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from bihaar_cli.engine.stores import Array, Box, Source, shape_of, slabs, spans
+from bihaar_cli.files import Warn
 from bihaar_cli.files.apertures import covered_boxes
 from bihaar_cli.files.flux_csv import FluxRows
 from bihaar_cli.files.sources import BOX_ELEMENTS
@@ -14,6 +15,7 @@ from bihaar_cli.pipeline.reading import Reading
 Terms = dict[str, Array]
 # The rows of a CSV take far more memory as text than as numbers.
 _BINS_AT_ONCE = 2**14
+_BIASED_SIGMAS = 4.5
 
 
 class Photometry:
@@ -53,14 +55,16 @@ class Photometry:
         }
         return {name: formulas[name]().astype(np.float64, copy=False) for name in names}
 
-    def flux_curve(self) -> Iterator[FluxRows]:
+    def flux_curve(self, warn: Warn) -> Iterator[FluxRows]:
         """One row for each plane, or for each bin of each series."""
         reading, shape = self.reading, self._result.shape
         names = ["counts", "flux", "pixels"]
         names += [] if reading.observation.background is None else ["background", "net"]
         names += ["rate"] if reading.has_exposure else []
         if not reading.counts.is_one_dimensional:
-            yield FluxRows(slice(0, math.prod(shape[:-2])), self.plane_sums(names))
+            sums = self.plane_sums([*names, "expected"])
+            _warn_of_bias(sums["counts"], sums.pop("expected"), warn)
+            yield FluxRows(slice(0, math.prod(shape[:-2])), sums)
             return
         for series in range(math.prod(shape[:-1])):
             for span, terms in self.bins(series, names):
@@ -83,3 +87,13 @@ class Photometry:
                 for name, values in self.terms((span, *area)[-len(shape) :], names).items():
                     sums[name][span] += values.sum(axis=(-2, -1), where=inside)
         return sums
+
+
+def _warn_of_bias(counts: Array, expected: Array, warn: Warn) -> None:
+    """Many departures that each fail their test can add up to a clear one."""
+    sigmas = np.abs(counts - expected) / np.sqrt(np.maximum(np.maximum(counts, expected), 1))
+    if (worst := sigmas.max()) > _BIASED_SIGMAS:
+        warn(
+            f"the denoised flux of plane {sigmas.argmax() + 1} is {worst:.1f} sigma from its raw "
+            "sum. Use the column counts there; --cube-mode planes keeps each plane's total."
+        )

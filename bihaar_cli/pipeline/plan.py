@@ -68,6 +68,8 @@ def plan(inputs: Sequence[str], request: Request, config: str | None) -> list[Jo
         )
     if request.plot and not request.plot.lower().endswith(PICTURE_SUFFIXES):
         raise SettingError(f"--plot cannot be {request.plot}. Give a name ending in .png or .pdf.")
+    if request.settings.quantity == "net" and request.background is None:
+        raise SettingError("--quantity net takes away the background. Give --background too.")
     check_extras(request)
     jobs = [_job(Location.parse(text), request) for text in inputs]
     _check_not_input_and_output(jobs, request)
@@ -155,7 +157,8 @@ def _check_clashes(jobs: Sequence[Job], config: Location | None) -> None:
             if earlier := next((writers[key] for key in keys if key in writers), None):
                 raise SettingError(
                     f"{earlier} and {writer} would both write {destination.name}. Give each its "
-                    "own name: {stem} in a path stands for the input's, as in -o 'out/{stem}.fits'."
+                    "own name: {stem} in a path stands for the input's, as in "
+                    "-o 'out/{stem}.fits'. Inputs with the same stem need a call each."
                 )
             writers |= dict.fromkeys(keys, writer)
 

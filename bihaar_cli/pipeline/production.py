@@ -61,7 +61,7 @@ def produce(
 
     photometry = Photometry(reading, estimate.store, settings.quantity)
     if "flux_csv" in paths:
-        write_flux_csv(paths["flux_csv"], photometry.flux_curve(), axis)
+        write_flux_csv(paths["flux_csv"], photometry.flux_curve(warn), axis)
     if "plot" in paths:
         from bihaar_cli.pipeline.quick_look import draw_quick_look  # needs an extra
 

@@ -20,6 +20,7 @@ from bihaar_cli.files.hdus import open_fits
 from bihaar_cli.files.maps import MapImage
 from bihaar_cli.files.names import Location
 from bihaar_cli.files.results import rate_unit
+from bihaar_cli.files.series import Series
 from bihaar_cli.files.sources import product
 from bihaar_cli.pipeline.plan import Job
 
@@ -52,6 +53,8 @@ def read(job: Job, scratch: Path, warn: Warn) -> Reading:
     own_exposure, own_unit = series.exposure() if series else (None, "")
     exposure = product(own_exposure, values.get("exposure"))
     unit = counts.unit or "count"
+    if is_rate and series:
+        _check_table_rate(series, own_unit, "exposure" in maps, warn)
     if is_rate and exposure is not None:
         map_unit = maps["exposure"].unit if "exposure" in maps else ""
         unit = rate_unit(unit, f"{own_unit} {map_unit}".strip(), warn)
@@ -76,6 +79,18 @@ def recorded_name(location: Location, source: Location) -> str:
         return location.name
     start = source.path.parent if source.path else Path.cwd()
     return os.path.relpath(location.path.parent.resolve() / location.path.name, start.resolve())
+
+
+def _check_table_rate(series: Series, own_unit: str, has_map: bool, warn: Warn) -> None:
+    """A rate needs the length of a bin, and needs it only once."""
+    if own_unit and has_map:
+        warn(f"--exposure multiplies the table's own exposure, which is in {own_unit}.")
+    if not (own_unit or has_map):
+        keyword = "TIMEDEL" if series.is_timed else "EXPOSURE"
+        raise DenoiseError(
+            f"the table has no {keyword}, so --quantity rate has no time to divide by. "
+            "Add that keyword, or give --exposure."
+        )
 
 
 def _read_counts(job: Job, scratch: Path, warn: Warn) -> Counts:

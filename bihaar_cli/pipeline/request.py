@@ -219,7 +219,8 @@ class Request:
             r"(\d{1,18}(?:\.\d*)?|\.\d+) *(?:([KMGT])I?)?B?", self.max_memory.upper()
         )
         budget = int(float(size[1]) * 1024 ** " KMGT".index(size[2] or " ")) if size else 0
-        if not budget:
+        # A bare 512 is a size whose unit was forgotten.
+        if budget < 2**16 and not (budget and size and size[2]):
             raise SettingError(
                 f"--max-memory cannot be {self.max_memory!r}. Give a size such as 512M or 8G."
             )

@@ -116,3 +116,21 @@ def test_text_tables_and_heaps_survive(command, kind):
     if kind is fits.BinTableHDU:
         with fits.open("in.denoised.fits") as hdus:
             assert list(hdus[1].data["LIST"][99]) == [0, 1, 2]
+
+
+def test_a_rate_is_refused_without_the_length_of_a_bin(command):
+    columns = {"TIME": np.arange(5.0, 400, 10), "COUNTS": [20] * 40, "FRACEXP": [0.5] * 40}
+    write("in.lc", table("RATE", **columns))
+    run = command("in.lc --quantity rate")
+    assert run.status == 1 and "no TIMEDEL" in run.stderr
+
+
+def test_areascal_counts_as_a_keyword_too_and_a_map_multiplies_the_exposure(command):
+    cards = {"EXPOSURE": 1000.0, "AREASCAL": 0.5}
+    write("in.pha", table("SPECTRUM", cards, CHANNEL=np.arange(40), COUNTS=[20] * 40))
+    command("in.pha --quantity rate").succeeds()
+    np.testing.assert_allclose(denoised(), 0.04, rtol=1e-5)
+    write("area.fits", fits.ImageHDU(np.full(40, 4.0)))
+    run = command("in.pha --quantity rate --exposure area.fits --overwrite")
+    assert "multiplies the table's own exposure" in run.stderr
+    np.testing.assert_allclose(denoised(), 0.01, rtol=1e-5)
