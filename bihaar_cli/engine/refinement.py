@@ -13,6 +13,7 @@ from bihaar_cli.engine.pyramid import Layer
 from bihaar_cli.engine.selection import select
 from bihaar_cli.engine.steps import TINY, Band, Floor, step_for
 from bihaar_cli.engine.stores import Array, Box, padded, whole, windowed, within
+from bihaar_cli.engine.thresholds import significance_of
 from bihaar_cli.engine.tiles import Piece, bounds
 from bihaar_cli.engine.transforms import TRANSFORMS
 
@@ -190,7 +191,9 @@ class Tile:
             axes = (first_axis, *self.level.parent_axes[1:])
             size = math.prod(axes[index].coefficients for index in self._task.plan.transformed)
             least = math.sqrt(2 * math.log(size))
-        selection = select(band, self._settings.threshold, least, self.counted(band))
+        is_known = self._settings.known_intensity is not None
+        threshold = significance_of(self._settings.threshold, is_intensity_known=is_known)
+        selection = select(band, threshold, least, self.counted(band))
         self._tally.tested[label] += selection.tested
         self._tally.kept[label] += selection.kept
         wanted = self._significance is not None

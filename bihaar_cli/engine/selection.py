@@ -8,7 +8,7 @@ import numpy as np
 
 from bihaar_cli.engine.steps import Band, raise_to
 from bihaar_cli.engine.stores import Array, Box, broadcast_box, shape_of
-from bihaar_cli.engine.thresholds import THRESHOLDS, lopsided
+from bihaar_cli.engine.thresholds import Significance, lopsided
 
 LOPSIDED_JUMP = 1.1
 """A split of 55 to 45 or worse."""
@@ -36,7 +36,7 @@ class Selection:
         return values
 
 
-def select(band: Band, threshold: str, level: float, counted: Box) -> Selection:
+def select(band: Band, threshold: Significance, level: float, counted: Box) -> Selection:
     """Keep the coefficients whose significance is `level` or more.
 
     The band's `variance` is its whole lambda. Coefficients in the box `counted` that cover
@@ -70,15 +70,15 @@ def select(band: Band, threshold: str, level: float, counted: Box) -> Selection:
     return Selection(values, positions, significances[passed], tested, kept)
 
 
-def _significances(threshold: str, photons: Array, means: Array) -> Array:
-    return np.where(photons >= 1, THRESHOLDS[threshold](np.maximum(photons, 1), means), -1.0)
+def _significances(threshold: Significance, photons: Array, means: Array) -> Array:
+    return np.where(photons >= 1, threshold(np.maximum(photons, 1), means), -1.0)
 
 
 @lru_cache(maxsize=256)
-def _fewest_photons(threshold: str, level: float) -> int:
+def _fewest_photons(threshold: Significance, level: float) -> int:
     """The least difference that can be significant, which is at lambda = 0."""
     photons = np.arange(1.0, level**2 + 3)
-    return 1 + int(np.sum(THRESHOLDS[threshold](photons, np.zeros_like(photons)) < level))
+    return 1 + int(np.sum(threshold(photons, np.zeros_like(photons)) < level))
 
 
 def _at(values: Array, positions: Array, shape: tuple[int, ...]) -> Array:

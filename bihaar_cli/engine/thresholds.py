@@ -15,7 +15,7 @@ from bihaar_cli.engine.stores import Array
 
 Significance = Callable[[Array, Array], Array]
 
-LEAST_INTENSITY_PER_PHOTON = 1 / 256
+LEAST_INTENSITY_PER_PHOTON = 1 / 16
 """The photons under test are evidence that lambda is not 0, whatever the estimate says."""
 SADDLEPOINT_INTENSITY = 1e4
 SADDLEPOINT_SIGNIFICANCE = 8.0
@@ -35,15 +35,20 @@ def fab(photons: Array, intensity: Array) -> Array:
 
 
 def exact(photons: Array, intensity: Array) -> Array:
-    """The tail of the difference's true distribution, Skellam's. A lone photon never counts."""
+    """The tail of the difference's true distribution, Skellam's."""
     from scipy.special import chndtr, ndtri
 
-    intensity = np.maximum(intensity, photons * LEAST_INTENSITY_PER_PHOTON)
+    intensity = np.maximum(intensity, 1e-200)
     significance = _skellam_saddlepoint(photons, intensity)
     direct = (intensity <= SADDLEPOINT_INTENSITY) & (significance <= SADDLEPOINT_SIGNIFICANCE)
     tail = chndtr(intensity[direct], 2 * photons[direct], intensity[direct])
     significance[direct] = -ndtri(tail)
-    return np.where(photons > 1, significance, 0.0)
+    return significance
+
+
+def guarded_exact(photons: Array, intensity: Array) -> Array:
+    """`exact` for an estimated lambda, which can fall to 0 beside a bright source."""
+    return exact(photons, np.maximum(intensity, photons * LEAST_INTENSITY_PER_PHOTON))
 
 
 THRESHOLDS: dict[str, Significance] = {
@@ -51,8 +56,12 @@ THRESHOLDS: dict[str, Significance] = {
     "cltb": cltb,
     "universal": cltb,
     "universal-fab": fab,
-    "exact": exact,
+    "exact": guarded_exact,
 }
+
+
+def significance_of(threshold: str, *, is_intensity_known: bool) -> Significance:
+    return exact if threshold == "exact" and is_intensity_known else THRESHOLDS[threshold]
 
 
 def lopsided(photons: Array, intensity: Array) -> Array:

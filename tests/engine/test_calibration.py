@@ -72,6 +72,19 @@ def test_a_lone_photon_in_a_sliver_gives_no_wild_rate_but_a_source_there_is_kept
     assert denoise(counts, exposure=exposure, transform=transform).intensity[5, 32] > 25
 
 
+def test_exact_trusts_a_known_intensity_but_not_an_estimate_near_zero():
+    counts = np.zeros(4096)
+    counts[[100, 3000]] = 1, 2
+    method = {"transform": "haar", "threshold": "exact", "levels": 10}
+    assert denoise(counts, **method).intensity.max() < 0.01
+    assert denoise(counts, known_intensity=1e-5, **method).intensity[[100, 3000]].tolist() == [1, 2]
+
+
+def test_exact_holds_the_false_discovery_rate_beside_sources_in_sparse_data():
+    method = {"transform": "haar", "threshold": "exact"}
+    assert calibration.false_discovery_rate(0.1, 6, "fdr-dependent", **method) < 0.03
+
+
 def test_exact_finds_more_faint_sources():
     cltb, by_fab, exact = (detection.detected_fraction(0.03, 5, name, 14) for name in THRESHOLDS)
     assert exact > 1.4 * by_fab > cltb
