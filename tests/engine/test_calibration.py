@@ -75,9 +75,10 @@ def test_a_lone_photon_in_a_sliver_gives_no_wild_rate_but_a_source_there_is_kept
 def test_exact_trusts_a_known_intensity_but_not_an_estimate_near_zero():
     counts = np.zeros(4096)
     counts[[100, 3000]] = 1, 2
-    method = {"transform": "haar", "threshold": "exact", "levels": 10}
-    assert denoise(counts, **method).intensity.max() < 0.01
-    assert denoise(counts, known_intensity=1e-5, **method).intensity[[100, 3000]].tolist() == [1, 2]
+    method = {"transform": "haar", "threshold": "exact"}
+    assert denoise(counts, levels=10, **method).intensity.max() < 0.01
+    known = denoise(counts, levels=3, known_intensity=1e-5, **method).intensity
+    assert known[[100, 3000]].tolist() == [1, 2]
 
 
 def test_exact_holds_the_false_discovery_rate_beside_sources_in_sparse_data():
