@@ -29,8 +29,6 @@ class Report:
     counts_out: float
     """The total of the expected counts, whichever quantity was written."""
     observed_pixels: int
-    least_count: float
-    greatest_count: float
     coefficient_alpha: float | None
     """The level of each test after any correction; None under a universal threshold."""
     warnings: tuple[str, ...]

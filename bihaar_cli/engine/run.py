@@ -55,8 +55,6 @@ def run(
         counts_in=found.total,
         counts_out=tally.counts,
         observed_pixels=found.observed_pixels,
-        least_count=found.least_count,
-        greatest_count=found.greatest_count,
         coefficient_alpha=alpha,
         warnings=found.warnings + plan.warnings,
     )

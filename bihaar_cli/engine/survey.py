@@ -28,7 +28,6 @@ class Survey:
 
     observed_pixels: int
     total: float
-    least_count: float
     greatest_count: float
     least_exposure: float
     peak_exposure: float
@@ -95,7 +94,6 @@ def survey(observation: Observation, settings: Settings, workspace: Workspace) -
     return Survey(
         observed_pixels=observed,
         total=total,
-        least_count=least,
         greatest_count=greatest,
         least_exposure=min(each.least_exposure for each in found),
         peak_exposure=exposure_range[1],
@@ -126,8 +124,6 @@ def _inspect(observation: Observation, box: Box) -> _Findings:
     if exposure is not None:
         unobserved = exposure == 0
         _inspect_exposure(found, raw, exposure, unobserved)
-        if least == 0 and np.count_nonzero(counts != 0) == found.observed:
-            found.least = float(np.where(unobserved, np.inf, counts).min())
         background = None if background is None else blanked(background, unobserved, 0)
     if background is not None:
         found.background_range = float(background.min()), float(background.max())
