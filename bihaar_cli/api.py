@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bihaar_cli.declaration import options_of
-from bihaar_cli.engine.observation import Observation
+from bihaar_cli.engine.observation import Observation, wrong_shape
 from bihaar_cli.engine.report import Scale
 from bihaar_cli.engine.run import run
 from bihaar_cli.engine.stores import Array, BetweenPlanes, Shape, Source
 from bihaar_cli.engine.workspace import Workspace, usable_cores
-from bihaar_cli.errors import DenoiseError, DenoiseWarning, SettingError
+from bihaar_cli.errors import DenoiseWarning, SettingError
 from bihaar_cli.settings import Settings
 
 
@@ -134,8 +134,5 @@ def _map(values: ArrayLike | None, shape: Shape, name: str) -> Source | None:
         return BetweenPlanes(array)
     is_spectrum = len(shape) == 3 and array.shape == (shape[0], 1, 1)
     if array.shape != shape and not is_spectrum:
-        raise DenoiseError(
-            f"the {name} has shape {array.shape}, but the counts have {shape}. "
-            "Give a map on the same pixels as the counts."
-        )
+        raise wrong_shape(name, array.shape, shape)
     return array

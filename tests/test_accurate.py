@@ -1,8 +1,5 @@
 """The accurate preset: its numerics, what it promises of every result, and what it is for."""
 
-import re
-import tracemalloc
-
 import numpy as np
 import pytest
 
@@ -10,14 +7,11 @@ from benchmarks import scenes
 from bihaar_cli import denoise
 from bihaar_cli.engine.accurate import balance, rates, wiener
 from bihaar_cli.engine.accurate.layout import cascade_for
-from bihaar_cli.engine.observation import Observation
-from bihaar_cli.engine.run import run
 from bihaar_cli.engine.stores import DiskArray, whole
-from bihaar_cli.engine.workspace import MEBIBYTE, Workspace
-from bihaar_cli.errors import BudgetError
+from bihaar_cli.engine.workspace import MEBIBYTE
 from bihaar_cli.settings import Settings
 from tests.engine.cases import instrument, sky
-from tests.engine.test_resources import run_on_disk, twice_and_backwards
+from tests.engine.test_resources import named_budget, peak_memory, run_on_disk, twice_and_backwards
 from tests.plain_accurate import plain_accurate
 
 
@@ -100,16 +94,10 @@ def test_the_budget_that_a_refusal_names_is_kept(tmp_path, shape, cube_mode, map
     counts, given = observed(shape, maps)
     arrays = {"counts": counts, **given}
     settings = Settings(preset="accurate", transform="haar", cube_mode=cube_mode)
-    with pytest.raises(BudgetError) as refusal:
-        run_on_disk(tmp_path, arrays, settings, max_memory=MEBIBYTE)
-    budget = int(re.search(r"(\d+)M or more", str(refusal.value))[1]) * MEBIBYTE
+    budget = named_budget(tmp_path, arrays, settings)
 
     result = DiskArray(tmp_path / "result", shape, np.dtype(">f4"))
-    with Workspace(jobs=2, max_memory=budget, scratch_parent=tmp_path) as workspace:
-        tracemalloc.start()
-        run(Observation(**arrays), settings, workspace, result=result)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+    peak = peak_memory(arrays, settings, budget, result)
     assert peak <= budget <= 64 * MEBIBYTE
     unbounded = accurate(counts, transform="haar", cube_mode=cube_mode, **given)
     np.testing.assert_array_equal(result[whole(shape)], unbounded)

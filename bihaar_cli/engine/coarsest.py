@@ -15,7 +15,7 @@ from bihaar_cli.engine.estimates import Estimate
 from bihaar_cli.engine.plan import Level
 from bihaar_cli.engine.pyramid import Layer
 from bihaar_cli.engine.steps import Band
-from bihaar_cli.engine.stores import Array, Box, clipped, shape_of, within
+from bihaar_cli.engine.stores import Array, Box, shape_of, widened, within
 from bihaar_cli.engine.thresholds import fab
 from bihaar_cli.engine.tiles import Piece, bounds
 
@@ -53,11 +53,8 @@ class Start:
         return [self.level.axes[index] for index in self.level.paired]
 
     def _around(self, box: Box) -> Box:
-        spans = list(box)
-        for axis in self._axes:
-            margin, span = MARGIN * axis.neighbour, box[axis.index]
-            spans[axis.index] = slice(span.start - margin, span.stop + margin)
-        return clipped(tuple(spans), self.layer.shape)
+        margins = {axis.index: MARGIN * axis.neighbour for axis in self._axes}
+        return widened(box, margins, self.layer.shape)
 
     def _pooled(self, band: Band, box: Box) -> Array:
         shape = band.values.shape

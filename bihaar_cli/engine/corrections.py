@@ -8,7 +8,7 @@ one that its own outcome calls for.
 import math
 from statistics import NormalDist
 
-EULER_GAMMA = 0.5772156649015329
+import numpy as np
 
 
 def significance_for(alpha: float) -> float:
@@ -31,4 +31,4 @@ def corrected_alpha(correction: str, alpha: float, tested: int, kept: int) -> fl
 def _harmonic(count: int) -> float:
     if count < 1000:
         return math.fsum(1 / term for term in range(1, count + 1))
-    return math.log(count) + EULER_GAMMA + 1 / (2 * count)
+    return math.log(count) + np.euler_gamma + 1 / (2 * count)

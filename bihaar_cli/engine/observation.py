@@ -45,10 +45,7 @@ class Observation:
                 length not in (1, full)
                 for length, full in zip(source.shape, self.shape, strict=True)
             ):
-                raise DenoiseError(
-                    f"the {name} has shape {source.shape}, but the counts have {self.shape}. "
-                    "Give a map on the same pixels as the counts."
-                )
+                raise wrong_shape(name, source.shape, self.shape)
 
     @property
     def shape(self) -> Shape:
@@ -70,6 +67,13 @@ class Observation:
 
     def read(self, box: Box) -> Pixels:
         return pixels_of(**self.raw(box))
+
+
+def wrong_shape(name: str, shape: Shape, counts_shape: Shape) -> DenoiseError:
+    return DenoiseError(
+        f"the {name} has shape {shape}, but the counts have {counts_shape}. "
+        "Give a map on the same pixels as the counts."
+    )
 
 
 def pixels_of(

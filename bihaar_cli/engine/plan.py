@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from bihaar_cli.engine.axes import Axis, DecimatedAxis
-from bihaar_cli.engine.stores import Box, Shape
+from bihaar_cli.engine.stores import Box, Shape, shape_of
 from bihaar_cli.engine.transforms import TRANSFORMS
 from bihaar_cli.settings import Settings
 
@@ -48,6 +48,10 @@ class Level:
         if isinstance(self.axes[0], DecimatedAxis):
             return 1
         return 1 + 2 ** len(self.paired) / 3 + 0.25 * self.spectral_levels
+
+    def cells_read(self, box: Box) -> int:
+        """How many children it takes to rebuild those in `box`."""
+        return math.prod(shape_of(self.children(self.parents(box))))
 
     # Each of these is the `Axis` method of its name, along every paired axis of a box.
 

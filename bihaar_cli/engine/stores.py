@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,8 +50,8 @@ def within(box: Box, outer: Box) -> Box:
     )
 
 
-def spans(length: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+def spans(stop: int, step: int, start: int = 0) -> Iterator[slice]:
+    return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
 
 def slabs(shape: Shape, cells: int) -> list[Box]:
@@ -66,6 +66,15 @@ def clipped(box: Box, shape: Shape) -> Box:
         slice(max(span.start, 0), min(span.stop, length))
         for span, length in zip(box, shape, strict=True)
     )
+
+
+def widened(box: Box, margins: Mapping[int, int], shape: Shape) -> Box:
+    """`box` with a margin on both sides along some axes, as far as an array of `shape` goes."""
+    wider = (
+        slice(span.start - margins.get(index, 0), span.stop + margins.get(index, 0))
+        for index, span in enumerate(box)
+    )
+    return clipped(tuple(wider), shape)
 
 
 def padded(values: Array, held: Box, box: Box) -> Array:

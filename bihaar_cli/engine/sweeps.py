@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from bihaar_cli.engine.plan import Level
-from bihaar_cli.engine.stores import Box, shape_of
+from bihaar_cli.engine.stores import Box
 from bihaar_cli.engine.tiles import Piece, bounds, pieces_of, stripes_of
 from bihaar_cli.engine.workspace import Workspace
 
@@ -41,7 +41,7 @@ def sweep(
 
     pieces = [piece for stripe in stripes for piece in pieces_of(stripe, fits)]
     buffers = max(_buffer_bytes(level, layer, bounds(piece)) for piece in pieces)
-    cells = [_cells(level, bounds(piece)) for piece in pieces]
+    cells = [level.cells_read(bounds(piece)) for piece in pieces]
     is_light = sum(cells) - max(cells) < LEAST_THREAD_CELLS
     return workspace.map(task, pieces, working + buffers, is_light=is_light)
 
@@ -53,21 +53,17 @@ def least_task_bytes(level: Level, layer: "Layer") -> int:
     return working + max(_buffer_bytes(level, layer, tile) for tile in tiles)
 
 
-def _cells(level: Level, box: Box) -> int:
-    return math.prod(shape_of(level.children(level.parents(box))))
-
-
 def _working_bytes(level: Level, layer: "Layer", tile: Box) -> int:
     read = level.children(level.parents(tile))
     is_even = not layer.has_maps and all(
         level.axes[index].are_whole(read[index]) for index in level.paired
     )
     copies = level.bulk * (EVEN_COPIES if is_even else WEIGHTED_COPIES) + level.spectral_levels / 2
-    return math.ceil(_cells(level, tile) * copies * layer.dtype.itemsize)
+    return math.ceil(level.cells_read(tile) * copies * layer.dtype.itemsize)
 
 
 def _buffer_bytes(level: Level, layer: "Layer", box: Box) -> int:
     """What is read ahead and written behind: the sources, and the estimates of both levels."""
     size = layer.dtype.itemsize
     sources = sum(max(each.dtype.itemsize, size) for each in layer.cells.sources.values())
-    return _cells(level, box) * (sources + 5 * size // 2)
+    return level.cells_read(box) * (sources + 5 * size // 2)

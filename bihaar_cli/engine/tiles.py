@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from bihaar_cli.engine.axes import Axis
 from bihaar_cli.engine.plan import Level
-from bihaar_cli.engine.stores import Box, shape_of
+from bihaar_cli.engine.stores import Box, spans
 
 TILE_CELLS = 2**20
 """Smaller tiles leave threads waiting on Python; larger ones fall out of the cache."""
@@ -38,10 +38,14 @@ def stripes_of(level: Level, uniform: Sequence[int], has_maps: bool) -> list[Pie
     target = TILE_CELLS / level.bulk / (2 if has_maps or level.spectral_levels else 1)
     sides = _sides(level, [stop - start for start, stop in bodies], target)
     *leading, columns = (
-        _spans(0, start, start) + _spans(start, stop, side) + _spans(stop, axis.length, axis.length)
+        [
+            *spans(start, axis.length),
+            *spans(stop, side, start),
+            *spans(axis.length, axis.length, stop),
+        ]
         for axis, (start, stop), side in zip(level.axes, bodies, sides, strict=True)
     )
-    inner = _spans(*bodies[-1], sides[-1])
+    inner = list(spans(bodies[-1][1], sides[-1], bodies[-1][0]))
     rims = [span for span in columns if span not in inner]
     # A rim costs Python as much as a whole tile does, so several rows of tiles share one.
     most_rows = STRIPE_TILES // len(inner) if rims else 1
@@ -74,8 +78,8 @@ def pieces_of(stripe: Piece, fits: Callable[[Box], bool]) -> list[Piece]:
 
 def bounds(piece: Piece) -> Box:
     return tuple(
-        slice(min(span.start for span in spans), max(span.stop for span in spans))
-        for spans in zip(*piece, strict=True)
+        slice(min(span.start for span in along), max(span.stop for span in along))
+        for along in zip(*piece, strict=True)
     )
 
 
@@ -86,15 +90,11 @@ def _runs(level: Level, rows: list[Box], most: int) -> Iterator[Piece]:
         rows, lambda row: (row[:-1], _is_small(level, (*row, across)))
     ):
         run, step = tuple(alike), 1 if is_rim else max(most, 1)
-        yield from (run[start : start + step] for start in range(0, len(run), step))
-
-
-def _spans(start: int, stop: int, side: int) -> list[slice]:
-    return [slice(first, min(first + side, stop)) for first in range(start, stop, max(side, 1))]
+        yield from (run[span] for span in spans(len(run), step))
 
 
 def _is_small(level: Level, box: Box) -> bool:
-    return math.prod(shape_of(level.children(level.parents(box)))) * level.bulk < LEAST_BODY
+    return level.cells_read(box) * level.bulk < LEAST_BODY
 
 
 def _body(axis: Axis) -> tuple[int, int]:

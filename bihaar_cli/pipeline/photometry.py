@@ -60,7 +60,7 @@ class Photometry:
         reading, shape = self.reading, self._result.shape
         names = ["counts", "flux", "pixels"]
         names += [] if reading.observation.background is None else ["background", "net"]
-        names += ["rate"] if reading.has_exposure else []
+        names += [] if reading.observation.exposure is None else ["rate"]
         if not reading.counts.is_one_dimensional:
             sums = self.plane_sums([*names, "expected"])
             _warn_of_bias(sums["counts"], sums.pop("expected"), warn)

@@ -30,7 +30,6 @@ class Reading:
     counts: Counts
     maps: dict[str, MapImage]
     observation: Observation
-    has_exposure: bool
     aperture: Aperture | None
     unit: str
     """That of the result."""
@@ -67,7 +66,6 @@ def read(job: Job, scratch: Path, warn: Warn) -> Reading:
             mask=product(series.mask() if series else None, values.get("mask")),
             background=values.get("background"),
         ),
-        has_exposure=exposure is not None,
         aperture=_aperture(job, counts, warn),
         unit=unit,
     )

@@ -31,6 +31,22 @@ def run_on_disk(folder, arrays, settings, **resources):
     return report, [store[whole(store.shape)].tobytes() for store in stores.values()]
 
 
+def named_budget(folder, arrays, settings):
+    """The budget that the refusal of a tiny one asks for."""
+    with pytest.raises(BudgetError, match=r"Give --max-memory \d+M") as refusal:
+        run_on_disk(folder, arrays, settings, max_memory=MEBIBYTE)
+    return int(re.search(r"(\d+)M or more", str(refusal.value))[1]) * MEBIBYTE
+
+
+def peak_memory(sources, settings, budget, result):
+    with Workspace(jobs=2, max_memory=budget, scratch_parent=result.path.parent) as workspace:
+        tracemalloc.start()
+        run(Observation(**sources), settings, workspace, result=result)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    return peak
+
+
 def twice_and_backwards(task, items):
     """What a cluster may do to tasks."""
     task = pickle.loads(pickle.dumps(task))
@@ -75,16 +91,10 @@ def test_the_budget_that_a_refusal_names_is_enough_and_is_kept(
     if maps:
         arrays |= {"exposure": rng.uniform(0.5, 1, shape), "background": rng.random(shape)}
     settings = Settings(transform=transform, levels=2)
-    with pytest.raises(BudgetError, match=r"Give --max-memory \d+M") as refusal:
-        run_on_disk(tmp_path, arrays, settings, max_memory=MEBIBYTE)
-    budget = int(re.search(r"(\d+)M or more", str(refusal.value))[1]) * MEBIBYTE
+    budget = named_budget(tmp_path, arrays, settings)
 
     sources = {name: DiskArray(tmp_path / name, shape, each.dtype) for name, each in arrays.items()}
     result = DiskArray(tmp_path / "result", shape, np.dtype(">f4"))
-    with Workspace(jobs=2, max_memory=budget, scratch_parent=tmp_path) as workspace:
-        tracemalloc.start()
-        run(Observation(**sources), settings, workspace, result=result)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+    peak = peak_memory(sources, settings, budget, result)
     assert peak <= budget
     assert result[whole(shape)].tobytes() == run_on_disk(tmp_path, arrays, settings)[1][0]

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 
 from bihaar_cli.engine.accurate.windows import AxisWindows, Windows
-from bihaar_cli.engine.stores import Box, Shape
+from bihaar_cli.engine.stores import Box, Shape, spans
 
 SMALLEST_WINDOW = 4
 LARGEST_WINDOW = {0: SMALLEST_WINDOW, 1: 512, 2: 64, 3: 32}
@@ -59,8 +59,4 @@ def tiles_for(
         index = max((i for i, step in enumerate(steps) if sides[i] > step), key=spare)
         counts[index] += 1 + counts[index] // 8
         sides[index] = -(-shape[index] // (counts[index] * steps[index])) * steps[index]
-    spans = (
-        [slice(start, min(start + side, length)) for start in range(0, length, side)]
-        for length, side in zip(shape, sides, strict=True)
-    )
-    return list(itertools.product(*spans))
+    return list(itertools.product(*map(spans, shape, sides)))

@@ -16,7 +16,7 @@ import numpy as np
 
 from bihaar_cli.engine.accurate.layout import tiles_for
 from bihaar_cli.engine.pyramid import Layer
-from bihaar_cli.engine.stores import Array, Box, Shape, Store, clipped, within
+from bihaar_cli.engine.stores import Array, Box, Shape, Store, widened, within
 from bihaar_cli.engine.workspace import Workspace
 
 BLURS = 4
@@ -88,7 +88,7 @@ def blur_bytes(pixels: Layer) -> int:
 def _prepare(
     pixels: Layer, pilot: Store, axes: Sequence[int], divisors: Store, rate: Store, tile: Box
 ) -> None:
-    box = _around(tile, axes, pilot.shape)
+    box = widened(tile, dict.fromkeys(axes, BLUR_REACH), pilot.shape)
     _, background, weight, _ = Field(pixels, None).read(box)
     net = np.where(weight > 0, pilot[box], 0)
     # A least-squares fit, in which barely exposed pixels count for next to nothing.
@@ -123,14 +123,6 @@ def _blurs(values: Array, axes: Sequence[int]) -> Iterator[Array]:
             blurred[:-gap] += quarters[gap:]
             values = np.moveaxis(blurred, 0, axis)
         yield values
-
-
-def _around(tile: Box, axes: Sequence[int], shape: Shape) -> Box:
-    spans = (
-        slice(span.start - BLUR_REACH, span.stop + BLUR_REACH) if index in axes else span
-        for index, span in enumerate(tile)
-    )
-    return clipped(tuple(spans), shape)
 
 
 def _tiles(shape: Shape, axes: Sequence[int]) -> list[Box]:
