@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bihaar_cli.engine.accurate.rounds import improve, improvement_task_bytes
 from bihaar_cli.engine.coarsest import Start
 from bihaar_cli.engine.corrections import corrected_alpha, significance_for
 from bihaar_cli.engine.estimates import Estimate, Products
@@ -82,6 +81,9 @@ def _accurate(
     foot: Layer, plan: Plan, products: Products, workspace: Workspace
 ) -> tuple[Tally, float | None]:
     """Improve on the tested estimate. The tally and the significance stay those of the tests."""
+    # Imported here, so that a default run does without it.
+    from bihaar_cli.engine.accurate.rounds import improve, improvement_task_bytes
+
     workspace.reserve(max(pyramid_task_bytes(foot, plan), improvement_task_bytes(foot, plan)))
     pilot = workspace.array(foot.shape, foot.dtype)
     net_products = replace(products, values=pilot, settings=replace(plan.settings, quantity="net"))

@@ -17,6 +17,7 @@ SLAB_BYTES_PER_PIXEL = 20
 MOST_COUNTS = 2.0**53
 """Above this not even float64 holds whole numbers."""
 BARELY_EXPOSED_RATE = 100
+"""Background per exposure, over that of their peaks, from which a rate can be wild."""
 SLIGHTLY_NEGATIVE = 0.01
 GROSSLY_NEGATIVE = 0.5
 """Shares of a map's peak."""
@@ -54,7 +55,7 @@ class _Findings:
     total_exposure: float = 0.0
     total_background: float = 0.0
     background_rate: float = 0.0
-    """The most background for a unit of exposure."""
+    """The most background for a unit of exposure, if a rate is wanted."""
     least_exposure: float = 1.0
     exposure_range: tuple[float, float] = (0.0, 1.0)
     background_range: tuple[float, float] = (0.0, 0.0)
@@ -65,7 +66,9 @@ def survey(observation: Observation, settings: Settings, workspace: Workspace) -
     boxes = slabs(observation.shape, SLAB_PIXELS)
     pixels = min(SLAB_PIXELS, math.prod(observation.shape))
     task_bytes = pixels * SLAB_BYTES_PER_PIXEL * len(observation.sources)
-    found = workspace.map(partial(_inspect, observation), boxes, task_bytes)
+    found = workspace.map(
+        partial(_inspect, observation, settings.quantity == "rate"), boxes, task_bytes
+    )
 
     observed = sum(each.observed for each in found)
     exposure_range = _range([each.exposure_range for each in found])
@@ -83,9 +86,7 @@ def survey(observation: Observation, settings: Settings, workspace: Workspace) -
         warnings.append(f"{left_out:.12g} counts lie where the exposure is 0, and were left out.")
 
     total = math.fsum(each.total for each in found)
-    warnings += _background_warnings(
-        found, total, background_range[1] / exposure_range[1], settings
-    )
+    warnings += _background_warnings(found, total, background_range[1] / exposure_range[1])
 
     shapes = [each.shape for each in (observation.exposure, observation.mask) if each is not None]
     if any(each.has_nan for each in found):
@@ -108,7 +109,7 @@ def survey(observation: Observation, settings: Settings, workspace: Workspace) -
     )
 
 
-def _inspect(observation: Observation, box: Box) -> _Findings:
+def _inspect(observation: Observation, is_rate: bool, box: Box) -> _Findings:
     raw = {name: _native(values) for name, values in observation.raw(box).items()}
     pixels = pixels_of(**raw)
     counts, exposure = pixels.counts, pixels.exposure
@@ -128,7 +129,7 @@ def _inspect(observation: Observation, box: Box) -> _Findings:
     if background is not None:
         found.background_range = float(background.min()), float(background.max())
         found.total_background = float(background.mean(dtype=np.float64)) * counts.size
-        if exposure is not None:
+        if is_rate and exposure is not None:
             with np.errstate(over="ignore"):
                 found.background_rate = float((background / blanked(exposure, unobserved, 1)).max())
     return found
@@ -197,9 +198,7 @@ def _check_counts(least: float, greatest: float, fraction: float | None) -> None
         )
 
 
-def _background_warnings(
-    found: list[_Findings], total: float, usual_rate: float, settings: Settings
-) -> list[str]:
+def _background_warnings(found: list[_Findings], total: float, usual_rate: float) -> list[str]:
     warnings = []
     if (expected := sum(each.total_background for each in found)) > 2 * total + 25:
         warnings.append(
@@ -207,7 +206,7 @@ def _background_warnings(
             "observed. Check that it is in counts per pixel, scaled to this observation."
         )
     worst_rate = max(each.background_rate for each in found)
-    if settings.quantity == "rate" and worst_rate > BARELY_EXPOSED_RATE * usual_rate:
+    if worst_rate > BARELY_EXPOSED_RATE * usual_rate:
         warnings.append(
             "some pixels have a background but under 1% of the peak exposure, so their rates can "
             "be wildly off. Leave them out with --mask."
